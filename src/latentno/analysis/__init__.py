@@ -1,0 +1,1 @@
+"""Metrics, uncertainty, calibration, studies and the report."""

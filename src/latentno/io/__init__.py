@@ -1,0 +1,1 @@
+"""Data files, run folders and export."""

@@ -1,0 +1,1 @@
+"""The networks, and the latent and vanilla operators built from them."""

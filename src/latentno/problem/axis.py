@@ -1,0 +1,63 @@
+"""One coordinate of the box."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from latentno.errors import InputError
+
+# Coordinates stored in single precision overshoot an end by about this share of their size.
+_ROUNDING = 2e-7
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    start: float
+    stop: float
+    periodic: bool = False
+
+    @property
+    def length(self) -> float:
+        return self.stop - self.start
+
+    def even(self, count: int) -> NDArray[np.float64]:
+        """Evenly spaced points: both ends if bounded, the far end left out if periodic."""
+        return np.linspace(self.start, self.stop, count, endpoint=not self.periodic)
+
+    def unit(self, points: ArrayLike) -> NDArray[np.float64]:
+        """The points on the scale on which this axis runs from 0 to 1."""
+        return (np.asarray(points, float) - self.start) / self.length
+
+    def checked(self, points: ArrayLike) -> NDArray[np.float64]:
+        """The points as a vector, refused unless they are all on this axis."""
+        values = np.atleast_1d(np.squeeze(real_array(points, f"coordinate {self.name}")))
+        if values.ndim != 1 or values.size == 0:
+            raise InputError(
+                f"coordinate {self.name} must be a list of one or more points, "
+                f"not an array of shape {np.shape(points)}."
+            )
+        slack = _ROUNDING * max(abs(self.start), abs(self.stop), self.length)
+        outside = (values < self.start - slack) | (values > self.stop + slack)
+        if outside.any():
+            raise InputError(
+                f"{self.name} = {values[outside][0]:.8g} is outside the domain, "
+                f"{self.name} in [{self.start:g}, {self.stop:g}]."
+            )
+        return np.clip(values, self.start, self.stop)
+
+
+def real_array(values: ArrayLike, what: str) -> NDArray[np.float64]:
+    """The values in double precision, refused unless they are all real and finite."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{what} has rows of unequal length.") from None
+    if array.dtype.kind not in "biuf" and array.dtype.name != "bfloat16":
+        raise InputError(f"{what} must hold real numbers, not {array.dtype.name}.")
+    array = array.astype(float, copy=False)
+    if np.ma.is_masked(values) or not np.isfinite(array).all():
+        bad = np.argwhere(np.atleast_1d(np.ma.getmaskarray(values) | ~np.isfinite(array)))[0]
+        raise InputError(f"{what} holds NaN or infinity, first at index {bad.tolist()}.")
+    return array

@@ -1,0 +1,1 @@
+"""The reference solver. Knows no network."""

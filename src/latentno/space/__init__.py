@@ -1,0 +1,1 @@
+"""Bases, quadrature and the Galerkin form of a problem. Knows no network."""

@@ -1,0 +1,1 @@
+"""Losses, the optimiser, the choice of sizes and the training loop."""
