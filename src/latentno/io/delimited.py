@@ -15,13 +15,13 @@ from latentno.errors import InputError, warn
 from latentno.io.names import resembles
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
-_COMMENT = ("#", "%")
+# "#DIV/0!" and "#N/A" are the cells of a spreadsheet, not comments.
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
 # The header is looked for, and the delimiter judged, on this many lines.
 _HEAD = 200
 _GAPS = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_TWO_NUMBERS = re.compile(r"\d+(?:[eE][+-]?\d+)? +[+-]?\d+")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^)\]]*[)\]])?)')
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "\ufeff": None})
 
@@ -121,7 +121,9 @@ def parse_table(path: Path, text: str, names: Sequence[str]) -> Table:
     header, start = _find_header(lines, delimiter, names)
     body = [(number, line) for number, line in lines[start:] if not _is_comment(line)]
     rows = [(number, split(line, delimiter)) for number, line in body]
-    rows = [(number, row) for number, row in rows if not header or _trimmed(row) != header]
+    rows = [
+        (number, row) for number, row in rows if row[0] not in header or _trimmed(row) != header
+    ]
     if not rows:
         raise InputError(f"{path}: there are no rows of numbers. Save the table with its values.")
     # R leaves the column of row names out of the header.
@@ -136,7 +138,7 @@ def parse_table(path: Path, text: str, names: Sequence[str]) -> Table:
                 f"{path}, line {number}: {len(_trimmed(row))} cells where the table has {width} "
                 "columns. Give every row one cell per column, and remove any notes below."
             )
-    cells = [row[:width] for _, row in rows]
+    cells = [row if len(row) == width else row[:width] for _, row in rows]
     return Table(path, header, cells, [number for number, _ in rows], delimiter)
 
 
@@ -151,20 +153,18 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(_COMMENT) and not line.startswith("#N/A")
+    return _COMMENT.match(line) is not None
 
 
 def _trimmed(row: list[str]) -> list[str]:
     return row[: max((index + 1 for index, cell in enumerate(row) if cell), default=0)]
 
 
-def _merit(lines: Iterable[str], delimiter: str) -> int:
-    """How many lines the delimiter cuts into several cells, a number among them."""
-    rows = [split(line, delimiter) for line in lines]
-    if delimiter == ",":
-        # "0,1 0,2" is two numbers with decimal commas, not three cells.
-        rows = [row for row in rows if not any(map(_TWO_NUMBERS.fullmatch, row))]
-    return sum(len(row) > 1 and any(map(is_number, row)) for row in rows)
+def _merit(lines: Iterable[str], delimiter: str) -> float:
+    """The share of cells that are numbers, summed over the lines that the delimiter cuts."""
+    rows = (split(line, delimiter) for line in lines)
+    filled = ([cell for cell in row if cell] for row in rows if len(row) > 1)
+    return sum(sum(map(is_number, row)) / len(row) for row in filled if row)
 
 
 def _is_one_column(path: Path, lines: Sequence[str], names: Sequence[str]) -> bool:
@@ -187,7 +187,10 @@ def _find_header(
 ) -> tuple[list[str], int]:
     """The header, if there is one, and the index of the first line below it."""
     comments = [_is_comment(line) for _, line in lines[:_HEAD]]
-    rows = [split(line.lstrip("#% "), delimiter) for _, line in lines[:_HEAD]]
+    rows = [
+        split(line.lstrip("#% ") if comment else line, delimiter)
+        for (_, line), comment in zip(lines, comments, strict=False)
+    ]
     widths = Counter(len(row) for row, comment in zip(rows, comments, strict=True) if not comment)
     width = max(widths, key=lambda length: (widths[length], length), default=0)
 
@@ -211,14 +214,28 @@ def _find_header(
         # A row of units may follow the names.
         units = named + 2 == start and not any(map(is_number, rows[named + 1]))
         return _trimmed(rows[named]), start if units else named + 1
+    for index in range(start, len(rows)):
+        numbers = [is_number(cell) for cell in rows[index] if cell]
+        if all(numbers) and len(rows[index]) == width:
+            break
+        if not any(numbers) and known(index) and len(rows[index]) == width:
+            return _trimmed(rows[index]), index + 1  # What came before was "Run,17".
     if start == len(rows):
         return [], len(lines)
     if start and not comments[start - 1] and len(rows[start - 1]) == width:
         header = _trimmed(rows[start - 1])
         if len(header) == len(_trimmed(rows[start])):
             return header, start
-    if not is_number(rows[start][0]) and start + 1 < len(rows):
-        corner = rows[start][0]
-        if not corner or any(resembles(corner, name) for name in names):
-            return _trimmed(rows[start]), start + 1
+    if _is_numbered_header(rows[start:], names):
+        return _trimmed(rows[start]), start + 1
     return [], start
+
+
+def _is_numbered_header(rows: Sequence[list[str]], names: Sequence[str]) -> bool:
+    """Whether the first row is like ",0,1,2" or "x,0,0.5,1", above a column of row labels."""
+    corner, *points = _trimmed(rows[0])
+    if any(resembles(corner, name) for name in names):
+        return all(map(is_number, points))
+    counted = points == [str(index) for index in range(len(points))]
+    labelled = all(row[0].isdigit() or not is_number(row[0]) for row in rows[1:])
+    return not corner and counted and labelled

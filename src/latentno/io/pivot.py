@@ -30,7 +30,7 @@ def bare_matrix(table: Table, problem: "Problem") -> Stored:
     if min(values.shape) > 1:
         for part, vector in (("row", values[0]), ("column", values[:, 0])):
             count = len(vector)
-            rulers = [np.arange(count), np.arange(1, count + 1)]
+            rulers = [np.arange(count, dtype=float) + first for first in (0, 1)]
             rulers += [axis.even(count) for axis in problem.axes.values()]
             if count > 2 and any(np.allclose(vector, ruler, atol=1e-4) for ruler in rulers):
                 warn(
@@ -189,6 +189,12 @@ def _wide_arrays(
     values = np.stack([_grid(table, name, column, samples) for _, column in group], axis=1)
     arrays = {name: Stored.of(name, values, (SAMPLE, axis))}
     counted = numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
-    if not counted or "=" in table.header[group[0][1]]:
+    heading = table.header[group[-1][1]]
+    if not counted and "=" not in heading and not is_number(heading):
+        warn(
+            f'{table.path}: the columns up to "{heading}" are not numbered one by one, so their '
+            f"numbers were read as values of {axis}. If a column is missing, add it."
+        )
+    if not counted or "=" in heading:
         arrays[f"{name}_{axis}"] = Stored.of(f"{name}_{axis}", numbers)
     return arrays

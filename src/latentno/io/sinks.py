@@ -1,10 +1,11 @@
 """How each format stores blocks of samples."""
 
 import csv
+import io
 import math
 import zipfile
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,9 +44,9 @@ class Sink(ABC):
     def open(self) -> None:
         """Make room for the variables."""
 
+    @abstractmethod
     def write(self, start: int, blocks: Blocks) -> None:
-        for name, block in blocks.items():
-            self.arrays[name][start : start + len(block)] = block
+        """Store the samples from `start` on."""
 
     def finish(self) -> None:
         """Complete the file and close it."""
@@ -59,6 +60,10 @@ class _InMemory(Sink):
     def open(self) -> None:
         for name, variable in self.variables.items():
             self.arrays[name] = np.empty(variable.shape, variable.dtype)
+
+    def write(self, start: int, blocks: Blocks) -> None:
+        for name, block in blocks.items():
+            self.arrays[name][start : start + len(block)] = block
 
 
 class _Npz(_InMemory):
@@ -90,11 +95,58 @@ class _Npy(Sink):
         self.file.write(np.ascontiguousarray(block, self.variable.dtype).data)
 
 
-class _Hdf5(Sink):
+class _PatientFile(io.FileIO):
+    """A file that keeps a failure to write for later, in `error`.
+
+    The HDF5 library cannot close a file after a write to it has failed, and then crashes
+    the process as it exits. So it is never told.
+    """
+
+    error: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return size
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return self.tell()
+
+
+class _Hdf5Based(Sink):
+    def create(self, opener: Callable[..., Any], **options: Any) -> Any:
+        self.file = self.resources.enter_context(_PatientFile(self.path, "w+"))
+        return self.resources.enter_context(opener(self.file, "w", **options))
+
+    def store(self, name: str, samples: slice, block: NDArray[Any]) -> None:
+        self.arrays[name][samples] = block
+
+    def write(self, start: int, blocks: Blocks) -> None:
+        for name, block in blocks.items():
+            self.store(name, slice(start, start + len(block)), block)
+            if self.file.error:
+                raise self.file.error
+
+    def finish(self) -> None:
+        self.close()
+        if self.file.error:
+            raise self.file.error
+
+
+class _Hdf5(_Hdf5Based):
     def open(self) -> None:
         import h5py
 
-        file = self.resources.enter_context(h5py.File(self.path, "w"))
+        file = self.create(h5py.File)
         for name, points in self.coordinates.items():
             file.create_dataset(name, data=points).make_scale(name)
         for name, variable in self.variables.items():
@@ -103,11 +155,11 @@ class _Hdf5(Sink):
                 dimension.label = axis
 
 
-class _Netcdf(Sink):
+class _Netcdf(_Hdf5Based):
     def open(self) -> None:
         import h5netcdf
 
-        file = self.resources.enter_context(h5netcdf.File(self.path, "w"))
+        file = self.create(h5netcdf.File)
         count = next(iter(self.variables.values())).shape[0]
         lengths = {name: len(points) for name, points in self.coordinates.items()}
         file.dimensions = {SAMPLE: count, **lengths}
@@ -117,16 +169,13 @@ class _Netcdf(Sink):
             self.arrays[name] = file.create_variable(name, variable.axes, variable.dtype)
 
 
-class _Matlab73(Sink):
+class _Matlab73(_Hdf5Based):
     """HDF5 behind a MATLAB header, with the dimensions reversed and at least two of them."""
 
     def open(self) -> None:
         import h5py
 
-        # With no chunk cache, a failed write is reported by the call that made it.
-        file = self.resources.enter_context(
-            h5py.File(self.path, "w", userblock_size=MATLAB_HEADER_BYTES, rdcc_nbytes=0)
-        )
+        file = self.create(h5py.File, userblock_size=MATLAB_HEADER_BYTES)
         for name, points in self.coordinates.items():
             file[name] = points[None]
         for name, variable in self.variables.items():
@@ -139,12 +188,11 @@ class _Matlab73(Sink):
             kind = "single" if dataset.dtype == np.float32 else "double"
             dataset.attrs["MATLAB_class"] = np.bytes_(kind)
 
-    def write(self, start: int, blocks: Blocks) -> None:
-        for name, block in blocks.items():
-            self.arrays[name][..., start : start + len(block)] = block.T
+    def store(self, name: str, samples: slice, block: NDArray[Any]) -> None:
+        self.arrays[name][..., samples] = block.T
 
     def finish(self) -> None:
-        self.close()
+        super().finish()
         text = b"MATLAB 7.3 MAT-file, Created by: latentno, HDF5 schema 1.00 ."
         with self.path.open("r+b") as file:
             file.write(text.ljust(116) + bytes(8) + b"\x00\x02IM")

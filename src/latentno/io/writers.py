@@ -86,7 +86,7 @@ class Writer:
                 self._commit()
         finally:
             if self._sink:
-                with suppress(OSError, RuntimeError):
+                with suppress(OSError):
                     self._sink.close()
             self._temporary.unlink(missing_ok=True)
 
@@ -130,20 +130,13 @@ class Writer:
     def _failures(self) -> Iterator[None]:
         try:
             yield
-        except ComputationError:
-            raise
         except MemoryError:
             raise ComputationError(
                 f"{self.path}: this format is put together in memory, which has run out. "
                 "Write .h5 or .nc instead."
             ) from None
-        # HDF5 reports some failed writes as RuntimeError, with the error number in the text.
-        except (OSError, RuntimeError) as error:
-            stated = re.search(r"errno = (\d+)", str(error))
-            number = int(stated[1]) if stated else getattr(error, "errno", None)
-            reason = "the disk is full" if number == errno.ENOSPC else error
-            if number and number != errno.ENOSPC:
-                reason = os.strerror(number)
+        except OSError as error:
+            reason = "the disk is full" if error.errno == errno.ENOSPC else error.strerror or error
             raise ComputationError(
                 f"{self.path}: could not be written ({reason}). Free some space or choose "
                 "another place; any earlier file of that name is unchanged."
