@@ -22,6 +22,9 @@ class Axis:
     def length(self) -> float:
         return self.stop - self.start
 
+    def until(self, stop: float) -> "Axis":
+        return Axis(self.name, self.start, stop, self.periodic)
+
     def even(self, count: int) -> NDArray[np.float64]:
         """Evenly spaced points: both ends if bounded, the far end left out if periodic."""
         return np.linspace(self.start, self.stop, count, endpoint=not self.periodic)

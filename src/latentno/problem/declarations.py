@@ -1,0 +1,183 @@
+"""Reads the names, constants, domain and inputs that a problem declares."""
+
+import functools
+import math
+import re
+from collections.abc import Callable, Mapping
+
+from numpy.typing import NDArray
+
+from latentno.errors import InputError, suggestion
+from latentno.problem import priors
+from latentno.problem.axis import Axis
+from latentno.problem.expressions import RESERVED, Scope, normal_name, parse_expression
+from latentno.problem.inputs import Input
+from latentno.problem.schema import InputTable, ProblemTable, located
+from latentno.problem.symbols import AXES, expand_fluxes
+
+MAX_SENSORS = 2**18
+MIN_FILE_SAMPLES = 5
+# By the number of axes that an input varies over.
+_DEFAULT_SENSORS = (0, 64, 32, 16, 8)
+# Prior: (required keys, optional keys).
+_PRIOR_KEYS = {
+    "rbf": ({"length"}, {"std", "mean", "centered"}),
+    "matern": ({"length"}, {"std", "nu", "mean", "centered"}),
+    "spectral": ({"sigma", "tau", "gamma"}, {"mean"}),
+    "uniform": ({"range"}, set()),
+    "formula": ({"formulas"}, {"parameters"}),
+    "file": ({"path"}, set()),
+}
+
+SampleReader = Callable[[Input, str], NDArray]
+
+
+def check_names(table: ProblemTable) -> None:
+    fields = [*table.unknowns, *table.inputs]
+    seen: set[str] = set()
+    for key in ("unknowns", "inputs", "constants"):
+        for name in getattr(table, key):
+            base, _, subscript = name.rpartition("_")
+            if not re.fullmatch(r"[^\W\d_]\w{0,63}", name):
+                cause = "is not a name: start with a letter, then use letters, digits and _"
+            elif name in RESERVED or name == "sample":
+                cause = "has a meaning of its own: choose another name"
+            elif name in seen:
+                cause = "is declared twice"
+            elif base in fields and subscript and set(subscript) <= set(AXES):
+                cause = f"reads as a derivative of {base}: choose another name"
+            elif key != "constants" and (
+                name in ("error_bound", "solved") or (subscript == "std" and base in table.unknowns)
+            ):
+                cause = "names an array in the results: choose another name"
+            else:
+                seen.add(name)
+                continue
+            raise InputError(f'{key}: "{name}" {cause}.')
+
+
+def quantity(value: float | str, constants: Mapping[str, float]) -> float:
+    if isinstance(value, str):
+        return float(parse_expression(value, Scope(constants=constants)))
+    return value
+
+
+def read_constants(table: ProblemTable) -> dict[str, float]:
+    constants: dict[str, float] = {}
+    for name, value in table.constants.items():
+        with located(f"constants.{name}"):
+            constants[name] = quantity(value, constants)
+    return constants
+
+
+def _interval(ends: list[float | str], constants: Mapping[str, float]) -> tuple[float, float]:
+    low, high = (quantity(end, constants) for end in ends)
+    if not low < high or math.isinf(high - low):
+        raise InputError(f"[{low:g}, {high:g}] is no interval: give the lower end first.")
+    return low, high
+
+
+def read_axes(table: ProblemTable, constants: Mapping[str, float]) -> dict[str, Axis]:
+    names = "".join(sorted(table.domain))
+    if names not in ("tx", "txy", "txyz"):
+        raise InputError(
+            f"domain: found {', '.join(table.domain) or 'no axis'}, but needs t and x, "
+            "then y, then z. Write e.g. t = [0, 1] and x = [0, 1]."
+        )
+    axes = {}
+    for name in names:
+        with located(f"domain.{name}"):
+            periodic = [line.strip().lower() for line in table.boundary.get(name, [])]
+            axes[name] = Axis(name, *_interval(table.domain[name], constants), periodic == ["periodic"])
+    return axes
+
+
+def read_input(name: str, table: InputTable, axes: Mapping[str, Axis]) -> Input:
+    if len(set(table.over)) < len(table.over) or not set(table.over) <= set(axes):
+        raise InputError(f"over must list axes of the domain ({', '.join(axes)}), each once.")
+    if table.points and not table.over:
+        raise InputError('points needs over, e.g. over = ["x"]. A scalar has neither.')
+    points = _per_axis(table.points or [_DEFAULT_SENSORS[len(table.over)]], table, "points")
+    if math.prod(points) > MAX_SENSORS:
+        raise InputError(f"points: {math.prod(points):,} sensors; the limit is {MAX_SENSORS:,}.")
+    return Input(name, tuple(axes[axis] for axis in table.over), tuple(points))
+
+
+def _per_axis(values: list, table: InputTable, key: str) -> list:
+    if len(values) not in (1, len(table.over)):
+        raise InputError(f"{key} must be one number, or one for each axis in over.")
+    return values * len(table.over) if len(values) == 1 else values
+
+
+def read_prior(
+    field: Input, table: InputTable, constants: Mapping[str, float], read_samples: SampleReader
+) -> priors.Prior:
+    _check_prior_keys(table)
+    if table.range:
+        with located("range"):
+            return priors.Uniform(*_interval(table.range, constants))
+    if table.formulas:
+        return _read_formulas(field, table, constants)
+    if table.path is not None:
+        values = read_samples(field, table.path)
+        if len(values) < MIN_FILE_SAMPLES:
+            raise InputError(
+                f"{table.path} holds {len(values)} sample(s). Give at least {MIN_FILE_SAMPLES}: "
+                "every fifth is kept to test on."
+            )
+        return priors.Samples(values, table.path)
+
+    def number(key: str, value: float | str, low: float = 1e-100, high: float = 1e100) -> float:
+        with located(key):
+            result = quantity(value, constants)
+            if not low <= result <= high:
+                wanted = "positive" if result <= 0 < low else f"between {low:g} and {high:g}"
+                raise InputError(f"must be {wanted}; got {result:g}.")
+        return result
+
+    given = {"std": 1, "nu": 2.5, "mean": 0} | table.model_dump(exclude_none=True)
+    if table.length:
+        lengths = [number("length", length) for length in _per_axis(table.length, table, "length")]
+        expand = functools.partial(priors.rbf_expansion, field, lengths, number("std", given["std"]))
+        if table.prior == "matern":
+            nu = number("nu", given["nu"], high=50)
+            expand = functools.partial(priors.matern_expansion, *expand.args, nu)
+    else:
+        sigma, tau = number("sigma", given["sigma"]), number("tau", given["tau"], low=0)
+        gamma = number("gamma", given["gamma"], high=50)
+        expand = functools.partial(priors.spectral_expansion, field, sigma, tau, gamma)
+    return priors.Gaussian(number("mean", given["mean"], low=-1e100), expand, bool(table.centered))
+
+
+def _check_prior_keys(table: InputTable) -> None:
+    if table.prior not in _PRIOR_KEYS:
+        raise InputError(f'unknown prior "{table.prior}". {suggestion(table.prior, _PRIOR_KEYS)}')
+    required, optional = _PRIOR_KEYS[table.prior]
+    given = {key for key, value in table if value not in (None, [])} - {"prior", "over", "points"}
+    if stray := sorted(given - required - optional):
+        keys = ", ".join(sorted(required | optional))
+        raise InputError(f'the {table.prior} prior has no key "{stray[0]}". Its keys: {keys}.')
+    if missing := sorted(required - given):
+        raise InputError(f'the {table.prior} prior needs the key "{missing[0]}".')
+    if table.prior == "uniform" and table.over:
+        raise InputError("the uniform prior is for a scalar: remove over, or choose another prior.")
+    if table.prior in ("rbf", "matern", "spectral") and not table.over:
+        raise InputError(
+            f'the {table.prior} prior is for a field: add e.g. over = ["x"], '
+            'or choose prior = "uniform" for a scalar.'
+        )
+
+
+def _read_formulas(field: Input, table: InputTable, constants: Mapping[str, float]) -> priors.Prior:
+    parameters = {}
+    for name, ends in (table.parameters or {}).items():
+        with located(f"parameters.{name}"):
+            if normal_name(name) in (*RESERVED, *constants):
+                raise InputError("this name is taken: choose another.")
+            parameters[normal_name(name)] = priors.Uniform(*_interval(ends, constants))
+    scope = Scope("".join(field.over), constants, dict.fromkeys(parameters, ""))
+    formulas = []
+    for index, text in enumerate(table.formulas or ()):
+        with located(f"formulas[{index}]"):
+            formulas.append(expand_fluxes(parse_expression(text, scope), scope.fields))
+    return priors.Formulas(field, tuple(formulas), parameters)

@@ -1,0 +1,143 @@
+"""The functions that an expression may call, and the evaluation of expressions on arrays."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import sympy
+
+# A NumPy or a JAX array. Code that takes the array module as `xp` serves both.
+Array = Any
+
+
+class _Piecewise(sympy.Function):
+    """A real function with kinks or jumps; SymPy's own would reason about complex numbers."""
+
+    @classmethod
+    def eval(cls, *arguments: sympy.Expr) -> sympy.Expr | None:
+        if all(argument.is_number and argument.is_real for argument in arguments):
+            return sympy.Float(float(_ARRAY_RULES[cls](np, *map(float, arguments))))
+        return None
+
+
+class Impulse(_Piecewise):
+    """The derivative of a jump: zero wherever it is a number."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return self
+
+
+class step(_Piecewise):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return Impulse(self.args[0])
+
+
+class floor(_Piecewise):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return Impulse(self.args[0])
+
+
+class absolute(_Piecewise):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return 2 * step(self.args[0]) - 1
+
+
+class maximum(_Piecewise):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return step(self.args[argindex - 1] - self.args[2 - argindex])
+
+
+def _minimum(first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
+    return -maximum(-first, -second)
+
+
+def _erf(xp: ModuleType, value: Array) -> Array:
+    if xp is np:
+        from scipy.special import erf
+    else:
+        from jax.scipy.special import erf  # type: ignore[no-redef]
+    return erf(value)
+
+
+def _named(name: str) -> Callable[..., Array]:
+    return lambda xp, *arguments: getattr(xp, name)(*arguments)
+
+
+_SMOOTH = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log")
+_INVERSE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+
+_ARRAY_RULES: dict[Any, Callable[..., Array]] = {
+    **{getattr(sympy, name): _named(name) for name in _SMOOTH},
+    **{getattr(sympy, "a" + name): _named("arc" + name) for name in _INVERSE},
+    sympy.atan2: _named("arctan2"),
+    sympy.cot: lambda xp, value: 1 / xp.tan(value),  # SymPy turns tan(x + pi/2) into it
+    sympy.erf: _erf,
+    sympy.Add: lambda xp, *terms: functools.reduce(operator.add, terms),
+    sympy.Mul: lambda xp, *factors: functools.reduce(operator.mul, factors),
+    Impulse: lambda xp, value: 0 * value,
+    step: lambda xp, value: (xp.sign(value) + 1) / 2,
+    floor: _named("floor"),
+    absolute: _named("abs"),
+    maximum: _named("maximum"),
+}
+
+# Name: (number of arguments, or None for two or more; the builder).
+FUNCTIONS: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
+    **{name: (1, getattr(sympy, name)) for name in (*_SMOOTH, "sqrt", "erf")},
+    **{
+        prefix + name: (1, getattr(sympy, "a" + name))
+        for name in _INVERSE
+        for prefix in ("a", "arc")
+    },
+    "atan2": (2, sympy.atan2),
+    "arctan2": (2, sympy.atan2),
+    "ln": (1, sympy.log),
+    "log10": (1, lambda value: sympy.log(value) / math.log(10)),
+    "sech": (1, lambda value: 1 / sympy.cosh(value)),
+    "erfc": (1, lambda value: 1 - sympy.erf(value)),
+    "hypot": (None, lambda *sides: sympy.sqrt(sum(side**2 for side in sides))),
+    "abs": (1, absolute),
+    "sign": (1, lambda value: 2 * step(value) - 1),
+    "step": (1, step),
+    "heaviside": (1, step),
+    "floor": (1, floor),
+    "ceil": (1, lambda value: -floor(-value)),
+    "mod": (2, lambda value, period: value - period * floor(value / period)),
+    "max": (None, lambda *values: functools.reduce(maximum, values)),
+    "min": (None, lambda *values: functools.reduce(_minimum, values)),
+    "clip": (3, lambda value, low, high: _minimum(maximum(value, low), high)),
+}
+
+
+class Evaluator:
+    """Evaluates expressions on arrays by walking their trees, each shared part once."""
+
+    def __init__(self, xp: ModuleType, lookup: Callable[[sympy.Symbol], Array]) -> None:
+        self._xp = xp
+        self._lookup = lookup
+        self._known: dict[sympy.Expr, Array] = {}
+
+    def __call__(self, expression: sympy.Expr) -> Array:
+        if expression not in self._known:
+            self._known[expression] = self._compute(expression)
+        return self._known[expression]
+
+    def _compute(self, expression: sympy.Expr) -> Array:
+        if expression.is_Symbol:
+            return self._lookup(expression)
+        if expression.is_number:
+            return float(expression)
+        if expression.is_Pow:
+            return self._power(self(expression.base), expression.exp)
+        return _ARRAY_RULES[expression.func](self._xp, *map(self, expression.args))
+
+    def _power(self, base: Array, exponent: sympy.Expr) -> Array:
+        if not exponent.is_Integer:
+            return self._xp.power(base, self(exponent))
+        # NumPy's general power is many times slower than a few products.
+        product = functools.reduce(operator.mul, [base] * abs(int(exponent)))
+        return product if exponent > 0 else self._xp.divide(1, product)

@@ -1,0 +1,134 @@
+"""The inputs of a problem, and how a user's arrays become values at their sensors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from latentno.errors import InputError, warn
+from latentno.problem.axis import Axis, real_array
+from latentno.problem.interpolation import along, interpolation_matrix
+
+# Detail that the sensors miss is reported from this share of a sample's variation.
+_LOST_DETAIL = 0.02
+
+
+@dataclass(frozen=True)
+class Input:
+    """Something that varies between samples: a scalar, or values at evenly spaced sensors."""
+
+    name: str
+    axes: tuple[Axis, ...]
+    points: tuple[int, ...]
+
+    @property
+    def over(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    @property
+    def sensors(self) -> dict[str, NDArray]:
+        return {axis.name: axis.even(n) for axis, n in zip(self.axes, self.points, strict=True)}
+
+    def with_sample_axis(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape as [sample, *over]; an array without the sample axis is one sample."""
+        if len(shape) == len(self.axes):
+            shape = (1, *shape)
+        elif not self.axes and shape[1:] == (1,):
+            shape = shape[:1]
+        if len(shape) != len(self.axes) + 1 or 0 in shape or 1 in shape[1:]:
+            raise InputError(
+                f'input "{self.name}" has shape {shape}, but must be '
+                f"[{', '.join(('sample', *self.over))}]"
+                + (", with at least 2 points along each axis." if self.axes else ".")
+            )
+        return shape
+
+    def at_sensors(self, values: ArrayLike, coordinates: Mapping[str, ArrayLike]) -> NDArray:
+        """[sample, *points] from values at any resolution, evenly spaced unless told."""
+        array = real_array(values, f'input "{self.name}"')
+        array = array.reshape(self.with_sample_axis(array.shape))
+        for index, axis in enumerate(self.axes, 1):
+            if axis.name in coordinates:
+                array, points = self._on_coordinates(array, index, coordinates[axis.name])
+            else:
+                array = self._without_repeated_end(array, index) if axis.periodic else array
+                points = axis.unit(axis.even(array.shape[index]))
+            array = self._resampled(array, index, points)
+        return array
+
+    def _on_coordinates(
+        self, array: NDArray, index: int, coordinates: ArrayLike
+    ) -> tuple[NDArray, NDArray]:
+        axis = self.axes[index - 1]
+        points = axis.unit(axis.checked(coordinates))
+        if len(points) != array.shape[index]:
+            raise InputError(
+                f'input "{self.name}" has {array.shape[index]} points along {axis.name}, '
+                f"but coordinate {axis.name} has {len(points)}."
+            )
+        order = np.argsort(points)
+        points, array = points[order], array.take(order, index)
+        gaps = np.diff(points)
+        if gaps.min() == 0:
+            raise InputError(f"coordinate {axis.name} holds the same point twice.")
+        uncovered = 1 + points[0] - points[-1] if axis.periodic else max(points[0], 1 - points[-1])
+        if uncovered > 1.5 * gaps.max():
+            first, last = axis.start + axis.length * points[[0, -1]]
+            raise InputError(
+                f'input "{self.name}" is given for {axis.name} in [{first:g}, {last:g}] only, but '
+                f"the problem needs it on all of [{axis.start:g}, {axis.stop:g}]."
+            )
+        if axis.periodic and uncovered < 1e-6:
+            return np.delete(array, -1, index), points[:-1]
+        return array, points
+
+    def _without_repeated_end(self, array: NDArray, index: int) -> NDArray:
+        """Drop a last point that is the first one again: it leaves a flat step at the seam."""
+        if array.shape[index] < 8:
+            return array
+        first, second, penultimate, last = (array.take(i, index) for i in (0, 1, -2, -1))
+        kink = np.abs(second - first + last - penultimate).max()
+        curvature = np.abs(second - first - last + penultimate).max()
+        if np.abs(first - last).max() < 1e-4 * kink and curvature < kink:
+            warn(
+                f'input "{self.name}" ends with its first value along {self.over[index - 1]}: '
+                "assumed that the periodic end point is repeated. Give coordinates to be sure."
+            )
+            return np.delete(array, -1, index)
+        return array
+
+    def _resampled(self, array: NDArray, index: int, points: NDArray) -> NDArray:
+        axis, count = self.axes[index - 1], self.points[index - 1]
+        sensors = axis.unit(axis.even(count))
+        if len(points) == count and np.allclose(points, sensors, rtol=0, atol=1e-6):
+            return array
+        result = _interpolate(array, index, points, sensors, axis.periodic)
+        if len(points) > count:
+            back = along(interpolation_matrix(count, axis.periodic, points), result, index)
+            rest = tuple(range(1, array.ndim))
+            floor = 1e-6 * np.abs(array).max() + np.finfo(float).tiny
+            lost = ((back - array).std(rest) / (array.std(rest) + floor)).max()
+            if lost > _LOST_DETAIL:
+                warn(
+                    f'input "{self.name}" has detail that its {count} sensors along {axis.name} '
+                    f"miss (up to {lost:.0%} of a sample). Raise inputs.{self.name}.points."
+                )
+        return result
+
+
+def _interpolate(
+    array: NDArray, index: int, points: NDArray, targets: NDArray, periodic: bool
+) -> NDArray:
+    from scipy.interpolate import CubicSpline
+
+    if not periodic:
+        return CubicSpline(points, array, index)(targets)
+    count = len(points)
+    if np.allclose(points - points[0], np.arange(count) / count, rtol=0, atol=1e-6):
+        weights = np.full(count // 2 + 1, 2 / count)
+        weights[[0] if count % 2 else [0, -1]] /= 2
+        waves = np.exp(2j * np.pi * np.outer(targets - points[0], np.arange(len(weights))))
+        return along(waves * weights, np.fft.rfft(array, axis=index), index).real
+    closed = np.concatenate([array, array.take([0], index)], index)
+    return CubicSpline(np.append(points, points[0] + 1), closed, index, "periodic")(targets)
