@@ -28,7 +28,7 @@ _DEFAULT_GRID = {1: (101, 101), 2: (21, 48), 3: (11, 24)}
 class Problem:
     """A time-dependent PDE on a box, with its conditions and the priors of its inputs."""
 
-    def __init__(self, **keys: Any) -> None:
+    def __init__(self, /, **keys: Any) -> None:
         table = validated(ProblemTable, keys)
         table = table.model_copy(
             update={
@@ -43,13 +43,16 @@ class Problem:
         self.constants = declarations.read_constants(table)
         self.axes = declarations.read_axes(table, self.constants)
         self.space = "".join(self.axes)[1:]
+        self.settings = {"model": table.model, "training": table.training}
         self.inputs: dict[str, Input] = {}
+        for name, entry in table.inputs.items():
+            with located(f"inputs.{name}"):
+                self.inputs[name] = declarations.read_input(name, entry, self.axes)
         self.priors: dict[str, Prior] = {}
         for name, entry in table.inputs.items():
             with located(f"inputs.{name}"):
-                field = self.inputs[name] = declarations.read_input(name, entry, self.axes)
                 self.priors[name] = declarations.read_prior(
-                    field, entry, self.constants, self._read_samples
+                    self.inputs[name], entry, self.constants, self._read_samples
                 )
         self.over = dict.fromkeys(self.unknowns, "t" + self.space)
         self.over |= {name: "".join(field.over) for name, field in self.inputs.items()}
@@ -192,3 +195,9 @@ def check_size(values: int) -> None:
             f"that is too large: {values:,} values at once, where the limit is {MAX_VALUES:,}. "
             "Ask for fewer points or samples."
         )
+
+
+def chunks(count: int, values_each: int, at_once: int = 2**22) -> list[slice]:
+    """Runs of samples that hold about `at_once` values. Their length is a power of two."""
+    size = 1 << max(0, (at_once // values_each).bit_length() - 1)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

@@ -75,6 +75,6 @@ class BoundaryLift:
             energy = energy + weights[index] * spread(own, index, count)
             if basis.lifted:
                 lifts = data[(..., slice(basis.modes, None), *[slice(None)] * (count - 1 - index))]
-                pushed = along(weights[index] * coupling, lifts, index + 2, xp)
+                pushed = weights[index] * along(coupling, lifts, index + 2, xp)
                 force = force + interior(pushed, self._bases)
         return force / energy

@@ -75,6 +75,8 @@ class System:
         for jet in jets(expression):
             is_state = jet.name in self.problem.unknowns
             offset, scale = self.scale_of(jet.state if is_state else jet.name)
+            if is_state and jet.state not in self.states:  # the time derivative of a state
+                scale = self.scale_of(Jet(jet.name, jet.state.subscript[1:]))[1] / axes["t"].length
             for axis in jet.space if is_state else jet.subscript:
                 scale /= axes[axis].length
             rules[jet.symbol] = scale * jet.symbol + (0 if jet.subscript else offset)

@@ -1,0 +1,5 @@
+"""`python -m latentno`."""
+
+from latentno.cli.main import main
+
+main()

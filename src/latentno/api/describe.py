@@ -1,0 +1,52 @@
+"""How a problem was understood, and the sizes chosen for it."""
+
+from typing import Any
+
+from latentno.models.networks import parameter_count
+from latentno.models.plan import Plan
+from latentno.models.recipes import operator_for
+from latentno.problem.conditions import Condition
+from latentno.problem.problem import Problem
+from latentno.problem.symbols import show
+
+
+def describe(problem: Problem, plan: Plan) -> dict[str, Any]:
+    settings = plan.settings.model_dump(exclude_none=True)
+    return {
+        "domain": [
+            f"{name} in [{axis.start:g}, {axis.stop:g}]" + ", periodic" * axis.periodic
+            for name, axis in problem.axes.items()
+        ],
+        "equations": [
+            f"{state.along('t')} = {show(rate)}"
+            for state, rate in problem.rates.items()
+            if state.along("t") not in problem.states
+        ],
+        "initial": [f"{state} = {show(value)}" for state, value in problem.initial.items()],
+        "boundary": [f"{c.face}: {show(c.residual)} = 0 ({_kind(c)})" for c in problem.conditions],
+        "inputs": [
+            f"{name}: {problem.table.inputs[name].prior} prior, "
+            + (
+                f"over {', '.join(field.over)} at {' x '.join(map(str, field.points))} sensors"
+                if field.axes
+                else "a scalar"
+            )
+            for name, field in problem.inputs.items()
+        ],
+        "scales": [
+            f"{name}: about " + (f"{offset:.6g} +- " if offset else "") + f"{scale:.3g}"
+            for name, (offset, scale) in plan.scales.items()
+        ],
+        "grid": {axis: len(points) for axis, points in problem.grid.items()},
+        **settings,
+        "parameters": parameter_count(operator_for(problem, plan).new_network(0)),
+    }
+
+
+def _kind(condition: Condition) -> str:
+    if not condition.weights:
+        return "a penalty"
+    if len(condition.weights) > 2:
+        return "built in"
+    kind = "Dirichlet" if len(condition.weights) == 1 else "Robin" if condition.weights[0] else "Neumann"
+    return f"{kind}, built in"

@@ -1,0 +1,60 @@
+"""Prepares the final check while the training runs, and so learns how long it will take."""
+
+import math
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Self
+
+from latentno.analysis import check
+from latentno.analysis.reference import Reference
+from latentno.models.surrogate import Surrogate
+from latentno.solver.stepper import Budget
+
+# The share of the time left that the solver may take, and the seconds it gets in any case.
+_SOLVER_SHARE, _SOLVER_SECONDS = 0.3, 3.0
+# Seconds kept for the last checkpoint and for leaving the interpreter.
+_CLOSING = 1.2
+
+
+class Rehearsal:
+    """Solves the test inputs and checks the untrained model, which compiles the check."""
+
+    def __init__(self, surrogate: Surrogate, end: float, draws: bool) -> None:
+        self._surrogate, self._end, self._draws = surrogate, end, draws
+        self._pool, self._limit = ThreadPoolExecutor(1), Budget()
+        self._job: Future[tuple[Reference, check.Findings]] = Future()
+        self._reserve = 3.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._limit.deadline = -math.inf
+        self._pool.shutdown()
+
+    def start(self) -> None:
+        now = time.monotonic()
+        self._limit.deadline = now + max(_SOLVER_SHARE * (self._end - now), _SOLVER_SECONDS)
+        self._job = self._pool.submit(self._rehearse)
+
+    def _rehearse(self) -> tuple[Reference, check.Findings]:
+        reference = check.reference_for(self._surrogate, self._limit)
+        findings = check.examine(self._surrogate, reference)
+        if math.isfinite(self._end) and time.monotonic() < self._end - 10:
+            if self._draws:
+                import latentno.analysis.pictures  # noqa: F401 - its import is not to be timed
+            begun = time.monotonic()
+            check.examine(self._surrogate, reference)
+            if self._draws:
+                check.picture(self._surrogate, findings)
+            self._reserve = _CLOSING + time.monotonic() - begun
+        return reference, findings
+
+    def deadline(self) -> float:
+        """When the training must stop. If the solver has failed, it fails now."""
+        if self._job.done():
+            self._job.result()
+        return self._end - self._reserve
+
+    def result(self) -> tuple[Reference, check.Findings]:
+        return self._job.result()

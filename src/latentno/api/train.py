@@ -1,0 +1,181 @@
+"""`latentno.train`."""
+
+import contextlib
+import dataclasses
+import math
+import os
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+from threadpoolctl import threadpool_limits
+
+from latentno.analysis import check
+from latentno.api.model import Model
+from latentno.api.rehearsal import Rehearsal
+from latentno.errors import InputError, warn
+from latentno.io.problem_files import Problem, ProblemSource, load_problem
+from latentno.io.runs import PICTURE, Position, Run, same_problem
+from latentno.io.tensors import write_atomically
+from latentno.models.plan import Plan
+from latentno.models.recipes import operator_for
+from latentno.models.settings import Settings, merge, nested
+from latentno.models.surrogate import Surrogate
+from latentno.training import devices
+from latentno.training.loop import run_loop
+from latentno.training.progress import Report, progress_display
+from latentno.training.recipes import objective_for, plan_for
+from latentno.training.trainer import State, Trainer
+
+# By the number of space axes.
+_DEFAULT_MINUTES = {1: 2.0, 2: 4.0, 3: 4.0}
+# Where the schedule takes up again when a finished training is given more minutes.
+_SECOND_WIND = 0.4
+
+
+def train(
+    problem: ProblemSource,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    minutes: float | None = None,
+    steps: int | None = None,
+    seed: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    model: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    progress: bool = True,
+    _started: float | None = None,
+) -> Model:
+    """Train a surrogate from the equations alone, and check it against the solver.
+
+    `minutes` bounds the whole call; `steps` with a `seed` gives the same model every time.
+    `settings` overrides the problem's tables, as in {"training.batch": 32}. Without `out`,
+    nothing is stored.
+    """
+    started = _started or time.monotonic()
+    problem = load_problem(problem)
+    _check_arguments(minutes, steps, seed, resume, overwrite, out)
+    overrides = nested({**(settings or {}), **({"model.kind": model} if model else {})})
+    wanted = merge(problem.settings, overrides)
+    devices.join_cluster()
+    run = Run(out) if out is not None else None
+    writer = run if devices.is_writer() else None
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(False))
+        # Idle BLAS threads spin, and would take a core from XLA.
+        stack.enter_context(threadpool_limits(1))
+        if writer:
+            stack.enter_context(writer.claimed())
+        stored = run if run and resume and run.exists else None
+        if writer and not stored:
+            writer.check_free(overwrite)
+        report = stack.enter_context(progress_display(progress and devices.is_writer()))
+        plan = _stored_plan(stored, problem, overrides) if stored else _new_plan(problem, wanted)
+        request = Position(seed or 0, steps, minutes)
+        return _train(problem, plan, request, seed, stored, writer, started, report)
+
+
+def _check_arguments(
+    minutes: float | None, steps: int | None, seed: int | None, resume: bool, overwrite: bool, out: Any
+) -> None:
+    if minutes is not None and steps is not None:
+        raise InputError("give either minutes or steps, not both.")
+    if minutes is not None and not 0 < minutes <= 1e6:
+        raise InputError(f"minutes must be more than 0 and at most a million; got {minutes:g}.")
+    if steps is not None and not (1 <= steps <= 10**9 and steps == int(steps)):
+        raise InputError(f"steps must be a whole number from 1 to a billion; got {steps}.")
+    if seed is not None and not (0 <= seed < 2**32 and seed == int(seed)):
+        raise InputError(f"the seed must be a whole number from 0 to {2**32 - 1}; got {seed}.")
+    if resume and (overwrite or out is None):
+        raise InputError("resume needs the folder of a run, and excludes overwrite.")
+
+
+def _new_plan(problem: Problem, settings: Settings) -> Plan:
+    plan = plan_for(problem, settings)
+    batch = devices.whole_batches(plan.settings.training.batch or 1)
+    settings = merge(plan.settings.model_dump(exclude_none=True), {"training": {"batch": batch}})
+    return dataclasses.replace(plan, settings=settings)
+
+
+def _stored_plan(run: Run, problem: Problem, overrides: Mapping[str, Any]) -> Plan:
+    stored, plan = run.open()
+    if not same_problem(stored, problem):
+        raise InputError(f"{run.folder} was trained for another problem. Choose another folder.")
+    if merge(plan.settings.model_dump(exclude_none=True), overrides) != plan.settings:
+        raise InputError(
+            f"{run.folder} was trained with other settings. To resume it, leave them out."
+        )
+    return plan
+
+
+def _resumed(position: Position, request: Position, seed: int | None) -> Position:
+    if seed not in (None, position.seed):
+        raise InputError(f"this run has the seed {position.seed}. To resume it, leave the seed out.")
+    if request.steps is not None:
+        if request.steps < position.step:
+            raise InputError(f"this run has taken {position.step} steps already. Ask for more.")
+        fraction = position.step / request.steps
+        return dataclasses.replace(position, steps=request.steps, minutes=None, fraction=fraction)
+    if request.minutes is not None:
+        fraction = position.fraction if position.fraction < 1 else _SECOND_WIND
+        return dataclasses.replace(position, steps=None, minutes=request.minutes, fraction=fraction)
+    if position.minutes is not None:
+        left = max(position.minutes * (1 - position.fraction), min(position.minutes, 0.5))
+        return dataclasses.replace(position, minutes=left)
+    return position
+
+
+def _train(
+    problem: Problem,
+    plan: Plan,
+    position: Position,
+    seed: int | None,
+    stored: Run | None,
+    writer: Run | None,
+    started: float,
+    report: Report,
+) -> Model:
+    operator = operator_for(problem, plan)
+    trainer = Trainer(objective_for(operator), plan.settings.training)
+    state = trainer.new_state(operator.new_network(position.seed))
+    surrogate = Surrogate(operator, state["network"])
+    if stored:
+        state, reached = stored.restore(state)
+        position = _resumed(reached, position, seed)
+    elif position.steps is None and position.minutes is None:
+        position.steps = plan.settings.training.steps
+        position.minutes = None if position.steps else _DEFAULT_MINUTES[len(problem.space)]
+    if writer and not stored:
+        writer.create(problem, plan, state, position)
+    earlier, end = position.seconds, started + 60 * (position.minutes or math.inf)
+
+    def save(state: State, position: Position) -> None:
+        if writer:
+            writer.save(state, position)
+
+    with Rehearsal(surrogate, end, draws=writer is not None) as rehearsal:
+        report(position.fraction, "compiling")
+        state = trainer.devices.replicate(state)
+        trainer.compile(state, meanwhile=rehearsal.start)
+        state, position = run_loop(
+            trainer, state, position, started=started, deadline=rehearsal.deadline, save=save, report=report
+        )
+        report(1, "checking against the solver")
+        reference, untrained = rehearsal.result()
+    surrogate.network = jax.device_put(state["network"])
+    findings = check.examine(surrogate, reference)
+    if writer:
+        write_atomically(writer.folder / PICTURE, check.picture(surrogate, findings))
+    result = findings.result | {
+        "rel_l2_untrained": untrained.result["rel_l2"],
+        "steps": position.step,
+        "seconds": earlier + time.monotonic() - started,
+    }
+    if writer:
+        writer.save_check(position.step, result, findings.arrays)
+    if time.monotonic() > end + 1:
+        warn("compiling and checking this model took longer than the minutes given.")
+    check.warn_of(result)
+    return Model(surrogate, position, result, findings.arrays)

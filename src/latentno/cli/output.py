@@ -1,0 +1,50 @@
+"""Prints results, as JSON or for people."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+_LABELS = {
+    "rel_l2": "relative L2 error",
+    "rel_l2_variation": "  of the variation",
+    "rel_l2_worst": "  worst sample",
+    "rel_l2_marching": "  past the domain",
+    "rel_l2_untrained": "  before training",
+    "rel_l2_by_unknown": "  by unknown",
+    "r2": "R2",
+    "residual": "mean squared residual",
+    "reference_error": "solver's own error",
+}
+
+
+def print_result(result: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(_finite(result), default=str))
+        return
+    keys = [key for key in _LABELS if key in result] + [key for key in result if key not in _LABELS]
+    labels = {key: _LABELS.get(key, key.replace("_", " ")) for key in keys}
+    width = max(map(len, labels.values()))
+    for key, label in labels.items():
+        lines = result[key] if isinstance(result[key], list) else [result[key]]
+        for index, line in enumerate(lines):
+            print(f"{'' if index else label:{width}}  {_format(key, line)}")
+
+
+def _format(key: str, value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name} = {_format(key, inner)}" for name, inner in value.items())
+    if not isinstance(value, float):
+        return "unknown" if value is None else str(value)
+    if key.startswith("rel_l2"):
+        return f"{100 * value:.3g}%"
+    return f"{value:.8f}" if key == "r2" else f"{value:.4g}"
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, Mapping):
+        return {key: _finite(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return [_finite(inner) for inner in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

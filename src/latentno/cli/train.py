@@ -1,0 +1,58 @@
+"""The train command."""
+
+import sys
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from latentno.cli.options import Json, ProblemName, Set
+from latentno.cli.output import print_result
+
+# When the process started, near enough: --minutes counts from there.
+_STARTED = time.monotonic() - time.process_time()
+
+
+def train(
+    problem: ProblemName,
+    out: Annotated[Path, typer.Option(help="The folder to keep the run in.")],
+    minutes: Annotated[
+        float | None, typer.Option(help="Bound the whole command. Default: 2 in 1-D, else 4.")
+    ] = None,
+    steps: Annotated[int | None, typer.Option(help="Take this many steps instead.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Default: 0.")] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in --out.")] = False,
+    model: Annotated[str | None, typer.Option(help="latent (default) or vanilla.")] = None,
+    assignments: Set = None,
+    as_json: Json = False,
+) -> None:
+    """Train a surrogate, and check it against the solver."""
+    from latentno.io.problem_files import load_problem
+    from latentno.models.settings import parse_assignments
+
+    loaded, settings = load_problem(problem), parse_assignments(assignments or ())
+
+    from latentno.api.train import train
+    from latentno.models.compilation import use_disk_cache
+    from latentno.training.loop import Stopped
+
+    use_disk_cache()
+    try:
+        trained = train(
+            loaded,
+            out,
+            minutes=minutes,
+            steps=steps,
+            seed=seed,
+            resume=resume,
+            overwrite=overwrite,
+            model=model,
+            settings=settings,
+            _started=_STARTED,
+        )
+    except Stopped as stop:
+        print(stop, file=sys.stderr)
+        raise typer.Exit(128 + stop.signal_number) from None
+    print_result(trained.metrics | {"out": out}, as_json)

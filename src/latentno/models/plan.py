@@ -1,0 +1,27 @@
+"""Everything about a model that is fixed before training."""
+
+from dataclasses import dataclass, field
+
+from numpy.typing import NDArray
+
+from latentno.models.settings import Settings
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    # For each state and input, (offset, scale).
+    scales: dict[str, tuple[float, float]] = field(default_factory=dict)
+    # Nominal coefficients of the weak conditions, and of the linear terms that vary.
+    robin: list[float] = field(default_factory=list)
+    nominal: dict[str, float] = field(default_factory=dict)
+    # Whether the lift evolves the starting state, or holds it.
+    evolves: bool = True
+    # For each axis of translation symmetry, the input or state whose phase is turned to zero.
+    anchors: dict[str, str] = field(default_factory=dict)
+    # Training times are uniform numbers raised to this power.
+    warp: float = 1.0
+    # Windows that a prediction may march through, those of the time domain included.
+    reach: int = 1
+    # Principal components of the inputs, and the expected size of each mode.
+    arrays: dict[str, NDArray] = field(default_factory=dict)

@@ -1,0 +1,87 @@
+"""The `[model]` and `[training]` tables. A key left at None is chosen from the problem."""
+
+import tomllib
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from latentno.errors import InputError
+from latentno.problem.schema import Integer, OneOrMore, Table, validated
+
+Size = Annotated[Integer, Field(ge=1, le=2048)]
+Weight = Annotated[float, Field(ge=0, le=1e12)]
+
+
+class ModelSettings(Table):
+    kind: Literal["latent", "vanilla"] = "latent"
+    modes: OneOrMore[Annotated[Integer, Field(ge=6, le=2049)]] | None = None
+    latent: Size | None = None
+    terms: Annotated[Integer, Field(ge=1, le=256)] | None = None
+    width: Size | None = None
+    depth: Annotated[Integer, Field(ge=1, le=16)] | None = None
+    components: Size | None = None
+    frequencies: Annotated[Integer, Field(ge=0, le=256)] | None = None
+    probes: Annotated[Integer, Field(ge=0, le=32)] | None = None
+    windows: Annotated[Integer, Field(ge=1, le=64)] | None = None
+
+
+class TrainingSettings(Table):
+    steps: Annotated[Integer, Field(ge=1, le=10**9)] | None = None
+    batch: Size | None = None
+    times: Size | None = None
+    optimizer: Literal["soap", "adam"] = "soap"
+    learning_rate: Annotated[float, Field(gt=0)] | None = None
+    schedule: Literal["cosine", "step", "exponential", "constant"] = "cosine"
+    decay_steps: Annotated[Integer, Field(ge=1)] = 10_000
+    decay_rate: Annotated[float, Field(gt=0, le=1)] = 0.1
+    causality: Annotated[float, Field(ge=0, le=50)] | None = None
+    horizon: float | None = None
+    validation: Annotated[Integer, Field(ge=1, le=10_000)] | None = None
+
+
+class Settings(Table):
+    model: ModelSettings = ModelSettings()
+    training: TrainingSettings = TrainingSettings()
+
+    def filled(self, **defaults: Mapping[str, Any]) -> "Settings":
+        """These settings, with `defaults[table][key]` wherever a key is still None."""
+        return merge(defaults, self.model_dump(exclude_none=True))
+
+
+def merge(*layers: Mapping[str, Any]) -> Settings:
+    """Checked settings from nested tables; a later layer wins."""
+    keys: dict[str, Any] = {}
+    for layer in layers:
+        keys = _merged(keys, layer)
+    return validated(Settings, keys)
+
+
+def _merged(base: Any, layer: Any) -> Any:
+    if not (isinstance(base, Mapping) and isinstance(layer, Mapping)):
+        return layer
+    return {**base, **{key: _merged(base.get(key), value) for key, value in layer.items()}}
+
+
+def nested(overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Tables from dotted keys such as "training.batch"."""
+    tables: dict[str, Any] = {}
+    for key, value in overrides.items():
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        tables = _merged(tables, value)
+    return tables
+
+
+def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
+    """Dotted keys and their values from texts such as "training.batch=32"."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals or "." not in key:
+            raise InputError(f'--set "{assignment}": write TABLE.KEY=VALUE, e.g. training.batch=32.')
+        try:
+            overrides[key] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            overrides[key] = text
+    return overrides

@@ -1,0 +1,254 @@
+"""The default recipe's operator: a lift, plus a network's coefficients in a spectral trunk.
+
+Time is cut into windows, by default one. Each starts from the state in which the one before
+ended, and `s` runs from 0 to 1 inside it.
+"""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from latentno.models.encoder import Encoder, Phases
+from latentno.models.networks import MLP, Dense, LatentNetwork, VanillaNetwork
+from latentno.models.operator import FieldFunction
+from latentno.models.plan import Plan
+from latentno.problem.problem import Problem
+from latentno.problem.symbols import Jet, expand_fluxes
+from latentno.space.basis import quadrature
+from latentno.space.galerkin import Bound, Galerkin, States
+from latentno.space.lift import Lift
+from latentno.space.projection import synthesize
+from latentno.space.readout import Readout
+from latentno.space.system import System
+
+def X(k,d): return type(d)(os.environ.get(k,d))
+_TRUNK_WIDTH = 32
+# Rates of the trunk's features for what happens just after a window starts.
+_EARLY_RATES = np.array([8.0, 64.0])
+# The degree of a gate as a polynomial in how far a mode has relaxed.
+_GATE_DEGREE = X("GD",7)
+_VANILLA_TERMS = 96
+
+
+class SpectralNetwork(eqx.Module):
+    """`gates` turns time into the weight that each probe gets at each stiffness."""
+
+    core: LatentNetwork | VanillaNetwork
+    gates: Dense | None
+
+
+class Window(NamedTuple):
+    """What a window's trajectory needs of each sample. No weight enters it."""
+
+    bound: Bound
+    index: Array
+    # The starting state, less the part that carries the boundary data.
+    transient: States
+    features: Array
+    phases: Phases
+    # The lift's residual at a few fixed times, [sample, probe, *modes].
+    probes: States
+
+
+class SpectralOperator:
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        self.plan, self.system = plan, System(problem, plan.scales)
+        self._model = model = plan.settings.model
+        assert model.modes and model.windows and model.probes is not None
+        self.galerkin = Galerkin(self.system, model.modes, plan.robin, X("OS",1.5))
+        self.lift = Lift(self.galerkin, plan.nominal, plan.evolves)
+        self.encoder = Encoder(self.galerkin, plan)
+        self.duration = 1 / model.windows
+        self._probe_times = quadrature(model.probes, False)[0] ** plan.warp if model.probes else None
+        self._edges = np.cumsum([math.prod(shape) for shape in self.galerkin.shapes])
+
+    def new_network(self, seed: int) -> SpectralNetwork:
+        model, random = self._model, np.random.default_rng(seed)
+        assert model.latent and model.terms and model.width and model.depth
+        features, times = max(self.encoder.size, 1), self._time_features(np.zeros(1), np).shape[1]
+        hidden, outputs = [model.width] * model.depth, int(self._edges[-1])
+        trunk = [times, *[X("TW",_TRUNK_WIDTH)]*X("TD",1)]
+        core: LatentNetwork | VanillaNetwork
+        if model.kind == "latent":
+            products = model.latent * model.terms
+            core = LatentNetwork(
+                MLP([features, *hidden[:X("BD",1)], products], random, skip=True, gain=X("BG",1.0)),
+                MLP([*trunk, products], random, skip=True, gain=X("TG",1.0)),
+                MLP([model.latent, *hidden, outputs], random, skip=True, gain=0),
+                model.latent,
+            )
+        else:
+            core = VanillaNetwork(
+                MLP([features, *hidden, _VANILLA_TERMS], random, skip=True),
+                MLP([*trunk, _VANILLA_TERMS * model.latent], random),
+                MLP([model.latent, outputs], random, gain=0),
+                model.latent,
+            )
+        gates = (model.probes or 0) * len(self.galerkin.states) * (_GATE_DEGREE + 1)
+        return SpectralNetwork(core, Dense(times, gates, random, gain=0) if gates else None)
+
+    def _time_features(self, s: Array, xp=jnp) -> Float[Array, "time features"]:
+        order = np.arange(1.0, (self._model.frequencies or 0) + 1)
+        s = s[:, None]
+        angle, size = np.pi * order * s, 1 / np.maximum(1, order - len(order) // 4) ** X("FP",1.0)
+        early = 1 / (1 + _EARLY_RATES * s)
+        return xp.concatenate([2 * s - 1, early, size * xp.sin(angle), size * xp.cos(angle)], 1)
+
+    def time(self, window: Window, s: Array) -> Float[Array, "sample time"]:
+        """On the unit scale of the whole domain."""
+        return (window.index[:, None] + s) * self.duration if self.plan.reach > 1 else s[None]
+
+    def open(self, inputs: Mapping[str, Array], start: States | None, index: Array) -> Window:
+        """The window with this index for each sample; the first starts from the initial state."""
+        bound = self.galerkin.bind(inputs, jnp)
+        initial = self.galerkin.initial(bound, index.shape[0], jnp)
+        if start is not None:
+            is_first = index.reshape(-1, *[1] * (start[0].ndim - 1)) == 0
+            initial = [jnp.where(is_first, *pair) for pair in zip(initial, start, strict=True)]
+        window = Window(bound, index, [], *self.encoder(inputs, initial, index, jnp), [])
+        carried = self.lift.boundary(bound, self.time(window, jnp.zeros(1)), jnp)
+        window = window._replace(transient=[a - b for a, b in zip(initial, carried, strict=True)])
+        if self._probe_times is None:
+            return window
+        s = jnp.asarray(self._probe_times, jnp.float32)
+        return window._replace(probes=self.defect(lambda s: self.lifted(window, s), window, s)[1])
+
+    def lifted(self, window: Window, s: Array) -> States:
+        evolved = self.lift.evolve(window.transient, window.bound, self.duration * s[None], jnp)
+        carried = self.lift.boundary(window.bound, self.time(window, s), jnp)
+        return [a + b for a, b in zip(evolved, carried, strict=True)]
+
+    def defect(
+        self, states: Callable[[Array], States], window: Window, s: Array
+    ) -> tuple[States, States]:
+        """The states, and by how much their change over the window falls short of the rates."""
+        values, slopes = jax.jvp(states, (s,), (jnp.ones_like(s),))
+        rates = self.galerkin.rates(values, window.bound, self.time(window, s), jnp)
+        return values, [self.duration * r - slope for r, slope in zip(rates, slopes, strict=True)]
+
+    def stiffness(self, window: Window) -> States:
+        return [self.duration * rate for rate in self.lift.stiffness(window.bound, jnp)]
+
+    def hidden(self, network: SpectralNetwork, window: Window, s: Array) -> Array:
+        """[sample, time, unit]: what the last layer of the reconstruction branch sees."""
+        latent = network.core.latent(window.features, self._time_features(s))
+        return network.core.decoder.hidden(latent)
+
+    def states(self, network: SpectralNetwork, window: Window, s: Float[Array, " time"]) -> States:
+        """Mode coefficients, [sample, time, *modes], for each state."""
+        galerkin, count = self.galerkin, len(self.galerkin.sizes)
+        outputs = network.core.decoder.layers[-1](self.hidden(network, window, s))
+        outputs = jnp.split(outputs, self._edges[:-1], 2)
+        if network.gates is not None:
+            gates = X("GG",1.0) * network.gates(self._time_features(s))
+            gates = gates.reshape(len(s), len(outputs), -1, _GATE_DEGREE + 1)
+        elapsed, states = s.reshape(-1, *[1] * count), self.lifted(window, s)
+        for row, stiffness in enumerate(self.stiffness(window)):
+            output = outputs[row].reshape(-1, len(s), *galerkin.shapes[row])
+            output = output * (X("SC",1.0) * self.plan.arrays[f"size/{galerkin.states[row]}"] * (1 + stiffness))
+            change = self.encoder.shift(output, galerkin.problem.space, window.phases, -1, jnp)
+            unrelaxed = 1 / (1 + stiffness * elapsed)
+            if network.gates is not None:
+                weights = _chebyshev_series(gates[:, row], 2 * unrelaxed - 1)
+                for probe in range(weights.shape[2]):
+                    change += weights[:, :, probe] * window.probes[row][:, probe, None]
+            states[row] = states[row] + elapsed * unrelaxed * change
+        return states
+
+    def march(
+        self,
+        network: SpectralNetwork,
+        inputs: Mapping[str, Array],
+        times: NDArray,
+        read: Callable[[Window, Array], object],
+    ) -> Array:
+        """`read(window, s)`, a tree of [sample, time, ...] arrays, at times on the unit scale."""
+        count = next((values.shape[0] for values in inputs.values()), 1)
+        position = np.asarray(times) / self.duration
+        indices = np.clip(np.ceil(position - 1e-9) - 1, 0, self.plan.reach - 1).astype(int)
+        members = [np.flatnonzero(indices == index) for index in range(indices.max() + 1)]
+        if len(members) == 1:
+            window = self.open(inputs, None, jnp.zeros(count))
+            return read(window, jnp.asarray(position, jnp.float32))
+        # One compiled body serves all windows, so each reads as many times as the fullest.
+        local, slots = np.ones((len(members), max(map(len, members))), np.float32), indices.copy()
+        for index, rows in enumerate(members):
+            local[index, : len(rows)] = position[rows] - index
+            slots[rows] = index * local.shape[1] + np.arange(len(rows))
+
+        def advance(start: States, scanned: tuple[Array, Array]) -> tuple[States, object]:
+            window = self.open(inputs, start, jnp.full(count, scanned[0]))
+            return self.states(network, window, jnp.ones(1)), read(window, scanned[1])
+
+        start = [jnp.zeros((count, 1, *shape)) for shape in self.galerkin.shapes]
+        _, results = jax.lax.scan(advance, start, (np.arange(len(local), dtype="f"), local))
+        return jax.tree.map(
+            lambda part: jnp.moveaxis(part, 0, 1).reshape(count, local.size, *part.shape[3:])[:, slots],
+            results,
+        )
+
+    def function(self, coordinates: Mapping[str, NDArray], learned: bool = True) -> FieldFunction:
+        """Without `learned` it gives the lift alone, which is what an untrained model predicts."""
+        readout = Readout(self.galerkin, coordinates)
+        times = self.system.problem.axes["t"].unit(coordinates["t"])
+
+        def predict(network: SpectralNetwork, inputs: Mapping[str, Array]) -> dict[str, Array]:
+            def read(window: Window, s: Array) -> States:
+                states = self.states(network, window, s)
+                return self.galerkin.extend(states, window.bound, self.time(window, s), jnp)
+
+            return readout(self.march(network, inputs, times, read), inputs, times[None], jnp)
+
+        return predict
+
+    def latent(self, network: SpectralNetwork, inputs: Mapping[str, Array], times: NDArray) -> Array:
+        def read(window: Window, s: Array) -> Array:
+            return network.core.latent(window.features, self._time_features(s))
+
+        return self.march(network, inputs, times, read)
+
+    def residuals(
+        self, coordinates: Mapping[str, NDArray]
+    ) -> Callable[[SpectralNetwork, Mapping[str, Array]], list[Array]]:
+        galerkin, system, problem = self.galerkin, self.system, self.system.problem
+        grid, times = Readout(galerkin, coordinates).grid, problem.axes["t"].unit(coordinates["t"])
+        equations = [system.scaled(expand_fluxes(r, problem.over)) for r in problem.residuals]
+
+        def evaluate(network: SpectralNetwork, inputs: Mapping[str, Array]) -> list[Array]:
+            def read(window: Window, s: Array) -> tuple[States, States]:
+                def extended(s: Array) -> States:
+                    states = self.states(network, window, s)
+                    return galerkin.extend(states, window.bound, self.time(window, s), jnp)
+
+                return jax.jvp(extended, (s,), (jnp.full_like(s, 1 / self.duration),))
+
+            values, slopes = self.march(network, inputs, times, read)
+
+            def field(jet: Jet) -> Array:
+                is_state = jet.state in galerkin.states
+                state = jet.state if is_state else Jet(jet.name, jet.state.subscript[1:])
+                row = galerkin.states.index(state)
+                series = (values if is_state else slopes)[row]
+                return synthesize(series, galerkin.bases[row], grid, jet, jnp)
+
+            fields = grid.evaluator(jnp, inputs, times[None], field)
+            return [fields(equation) for equation in equations]
+
+        return evaluate
+
+
+def _chebyshev_series(
+    weights: Float[Array, "time probe degree"], points: Float[Array, "sample time *modes"]
+) -> Float[Array, "sample time probe *modes"]:
+    polynomials = [jnp.ones_like(points), points]
+    while len(polynomials) < weights.shape[2]:
+        polynomials.append(2 * points * polynomials[-1] - polynomials[-2])
+    return jnp.einsum("tjr,btr...->btj...", weights, jnp.stack(polynomials, 2))
