@@ -94,7 +94,7 @@ class VanillaNetwork(eqx.Module):
         self, features: Float[Array, "sample ..."], times: Float[Array, "time features"]
     ) -> Float[Array, "sample time rank"]:
         branch = self.branch(features)
-        trunk = self.trunk(times).reshape(len(times), -1, self.size)
+        trunk = self.trunk(times).reshape(times.shape[0], -1, self.size)
         return jnp.einsum("bp,tpr->btr", branch, trunk) / math.sqrt(branch.shape[1])
 
 

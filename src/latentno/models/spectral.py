@@ -4,6 +4,7 @@ Time is cut into windows, by default one. Each starts from the state in which th
 ended, and `s` runs from 0 to 1 inside it.
 """
 
+import functools
 import math
 import os
 from collections.abc import Callable, Mapping
@@ -149,10 +150,10 @@ class SpectralOperator:
         outputs = jnp.split(outputs, self._edges[:-1], 2)
         if network.gates is not None:
             gates = X("GG",1.0) * network.gates(self._time_features(s))
-            gates = gates.reshape(len(s), len(outputs), -1, _GATE_DEGREE + 1)
+            gates = gates.reshape(s.shape[0], len(outputs), -1, _GATE_DEGREE + 1)
         elapsed, states = s.reshape(-1, *[1] * count), self.lifted(window, s)
         for row, stiffness in enumerate(self.stiffness(window)):
-            output = outputs[row].reshape(-1, len(s), *galerkin.shapes[row])
+            output = outputs[row].reshape(-1, s.shape[0], *galerkin.shapes[row])
             output = output * (X("SC",1.0) * self.plan.arrays[f"size/{galerkin.states[row]}"] * (1 + stiffness))
             change = self.encoder.shift(output, galerkin.problem.space, window.phases, -1, jnp)
             unrelaxed = 1 / (1 + stiffness * elapsed)
@@ -195,16 +196,40 @@ class SpectralOperator:
             results,
         )
 
-    def function(self, coordinates: Mapping[str, NDArray], learned: bool = True) -> FieldFunction:
-        """Without `learned` it gives the lift alone, which is what an untrained model predicts."""
+    def _extended(self, network: SpectralNetwork, window: Window, s: Array) -> States:
+        states = self.states(network, window, s)
+        return self.galerkin.extend(states, window.bound, self.time(window, s), jnp)
+
+    def function_of_time(self, coordinates: Mapping[str, NDArray]) -> Callable[..., dict[str, Array]]:
+        """As `function`, but the times, on the unit scale, are a third argument.
+
+        Every window is then evaluated at every time, and the right one is picked.
+        """
+        readout = Readout(self.galerkin, coordinates)
+
+        def predict(
+            network: SpectralNetwork, inputs: Mapping[str, Array], times: Array
+        ) -> dict[str, Array]:
+            count = next((values.shape[0] for values in inputs.values()), 1)
+            start, chosen = None, []
+            for index in range(self.plan.reach):
+                window = self.open(inputs, start, jnp.full(count, float(index)))
+                s = times / self.duration - index
+                here = self._extended(network, window, jnp.clip(s, 0, 1))
+                # Rounding must not move the end of one window into the next.
+                begun = (s > 1e-6 * (index + 1)).reshape(-1, *[1] * len(self.galerkin.sizes))
+                chosen = [jnp.where(begun, *p) for p in zip(here, chosen, strict=False)] or here
+                start = self.states(network, window, jnp.ones(1))
+            return readout(chosen, inputs, times[None], jnp)
+
+        return predict
+
+    def function(self, coordinates: Mapping[str, NDArray]) -> FieldFunction:
         readout = Readout(self.galerkin, coordinates)
         times = self.system.problem.axes["t"].unit(coordinates["t"])
 
         def predict(network: SpectralNetwork, inputs: Mapping[str, Array]) -> dict[str, Array]:
-            def read(window: Window, s: Array) -> States:
-                states = self.states(network, window, s)
-                return self.galerkin.extend(states, window.bound, self.time(window, s), jnp)
-
+            read = functools.partial(self._extended, network)
             return readout(self.march(network, inputs, times, read), inputs, times[None], jnp)
 
         return predict
@@ -224,10 +249,7 @@ class SpectralOperator:
 
         def evaluate(network: SpectralNetwork, inputs: Mapping[str, Array]) -> list[Array]:
             def read(window: Window, s: Array) -> tuple[States, States]:
-                def extended(s: Array) -> States:
-                    states = self.states(network, window, s)
-                    return galerkin.extend(states, window.bound, self.time(window, s), jnp)
-
+                extended = functools.partial(self._extended, network, window)
                 return jax.jvp(extended, (s,), (jnp.full_like(s, 1 / self.duration),))
 
             values, slopes = self.march(network, inputs, times, read)
