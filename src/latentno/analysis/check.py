@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 
 from latentno.analysis import metrics
 from latentno.analysis.reference import Reference, solve_unseen
+from latentno.analysis.training_range import range_arrays
+from latentno.analysis.uncertainty import calibrate_uncertainty
 from latentno.errors import warn
 from latentno.models.networks import parameter_count
 from latentno.models.surrogate import Surrogate
 from latentno.problem.problem import select
 from latentno.solver.stepper import Budget
+from latentno.training.survey import VALIDATION_STREAM
 
 _MARCHING_TIMES = {1: 40, 2: 12, 3: 4}
 
@@ -27,7 +30,9 @@ class Findings:
     typical: tuple[dict[str, NDArray], dict[str, NDArray]]
 
 
-def reference_for(surrogate: Surrogate, limit: Budget | None = None) -> Reference:
+def reference_for(
+    surrogate: Surrogate, limit: Budget | None = None, stream: int = VALIDATION_STREAM
+) -> Reference:
     """On the default grid, and on to the horizon if the model marches."""
     problem = surrogate.problem
     times, stop = problem.grid["t"], problem.axes["t"].stop
@@ -35,10 +40,12 @@ def reference_for(surrogate: Surrogate, limit: Budget | None = None) -> Referenc
         later = np.linspace(stop, surrogate.horizon, 1 + _MARCHING_TIMES[len(problem.space)])
         times = np.concatenate([times, later[1:]])
     count = surrogate.operator.plan.settings.training.validation
-    return solve_unseen(problem, count, coordinates=problem.grid | {"t": times}, limit=limit)
+    coordinates = problem.grid | {"t": times}
+    return solve_unseen(problem, count, coordinates=coordinates, limit=limit, stream=stream)
 
 
-def examine(surrogate: Surrogate, reference: Reference) -> Findings:
+def examine(surrogate: Surrogate, reference: Reference, calibrates: bool = True) -> Findings:
+    """With `calibrates`, the arrays hold what predict needs to say how far it can be trusted."""
     predictions = surrogate.fields(reference.inputs, reference.coordinates)
     inside = len(surrogate.problem.grid["t"])
     pair = [select(fields, np.s_[:, :inside]) for fields in (predictions, reference.fields)]
@@ -54,7 +61,11 @@ def examine(surrogate: Surrogate, reference: Reference) -> Findings:
         result |= {"rel_l2_marching": marching["rel_l2"], "verdict_marching": marching["verdict"]}
     order = np.argsort(np.mean([error[1] for error in errors.values()], 0))
     median = order[len(order) // 2]
-    return Findings(result, {}, (select(pair[0], median), select(pair[1], median)))
+    arrays = {}
+    if calibrates:
+        arrays = calibrate_uncertainty(surrogate, reference, predictions)
+        arrays |= range_arrays(surrogate.problem)
+    return Findings(result, arrays, (select(pair[0], median), select(pair[1], median)))
 
 
 def picture(surrogate: Surrogate, findings: Findings) -> bytes:

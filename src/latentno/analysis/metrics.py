@@ -11,7 +11,7 @@ from latentno.problem.problem import select
 
 # The error, relative to the variation, up to which a model is good, and from which it is poor.
 GOOD, POOR = 0.01, 0.05
-_RESIDUAL_SAMPLES = 8
+RESIDUAL_SAMPLES = 8
 _RESIDUAL_POINTS = {1: 64, 2: 32, 3: 12}
 
 
@@ -59,5 +59,5 @@ def residual_points(surrogate: Surrogate) -> dict[str, NDArray]:
 
 def mean_squared_residual(surrogate: Surrogate, inputs: Arrays) -> float:
     """Of the equations as written, in the user's units."""
-    residuals = surrogate.residuals(select(inputs, slice(_RESIDUAL_SAMPLES)), residual_points(surrogate))
+    residuals = surrogate.residuals(select(inputs, slice(RESIDUAL_SAMPLES)), residual_points(surrogate))
     return float(np.mean([np.mean(residual.astype(float) ** 2) for residual in residuals]))

@@ -16,7 +16,7 @@ from latentno.problem.schema import located
 
 def evaluate(surrogate: Surrogate, path: Path | None, mapping: Sequence[str] = ()) -> dict[str, Any]:
     if path is None:
-        return check.examine(surrogate, check.reference_for(surrogate)).result
+        return check.examine(surrogate, check.reference_for(surrogate), calibrates=False).result
     problem, parts = surrogate.problem, []
     with read_dataset(path, problem, mapping=mapping, require_unknowns=True) as data:
         shape = next(iter(data.unknowns(0, 1).values())).shape[1:]

@@ -22,7 +22,9 @@ MAX_SAMPLES = 10**7
 
 
 @contextlib.contextmanager
-def open_inputs(path: Path | None, problem: Problem, mapping: Sequence[str]) -> Iterator[Dataset | None]:
+def open_inputs(
+    path: Path | None, problem: Problem, mapping: Sequence[str]
+) -> Iterator[Dataset | None]:
     if path is not None:
         with read_dataset(path, problem, mapping=mapping) as data:
             yield data
@@ -54,7 +56,9 @@ def sensor_chunks(
         yield part, values
 
 
-def input_layout(problem: Problem, at: Arrays) -> tuple[dict[str, NDArray], dict[str, tuple[str, ...]]]:
+def input_layout(
+    problem: Problem, at: Arrays
+) -> tuple[dict[str, NDArray], dict[str, tuple[str, ...]]]:
     """Coordinates, and the axes of each input: its own where its sensors are not the file's."""
     coordinates, dimensions = dict(at), {}
     for name, field in problem.inputs.items():
@@ -75,14 +79,15 @@ def write_results(
     out: Path,
     *,
     with_inputs: bool = False,
+    added: Sequence[str] = (),
 ) -> int:
-    """Returns the number of samples."""
+    """`added` names the results other than the unknowns. Returns the number of samples."""
     data, path = source
     if path is not None and out.exists() and out.samefile(path):
         raise InputError(f"{out} is the input file. Choose another name for the results.")
     with_inputs = with_inputs and out.suffix.lower() != ".npy"
     coordinates, dimensions = input_layout(problem, at) if with_inputs else (dict(at), {})
-    count, names = data.count if data else 1, [*problem.unknowns, *dimensions]
+    count, names = data.count if data else 1, [*problem.unknowns, *added, *dimensions]
     with open_writer(out, problem, count=count, coordinates=coordinates, names=names) as writer:
         for part, inputs in sensor_chunks(problem, data, path, at):
             results = compute(inputs, part.start)
@@ -98,6 +103,8 @@ def write_samples(problem: Problem, count: int, seed: int, out: Path) -> None:
         raise InputError(f"the count must be from 1 to {MAX_SAMPLES:,}, and the seed at least 0.")
     coordinates, dimensions = input_layout(problem, {})
     each, random = sum(math.prod(f.points) for f in problem.inputs.values()), NumpyRandom(seed)
-    with open_writer(out, problem, count=count, coordinates=coordinates, names=dimensions) as writer:
+    with open_writer(
+        out, problem, count=count, coordinates=coordinates, names=dimensions
+    ) as writer:
         for part in chunks(count, each):
             writer.append(problem.draw(random, part.stop - part.start), dimensions)

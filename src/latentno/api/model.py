@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from latentno.analysis.calibration import Calibration
 from latentno.analysis.check import warn_of
+from latentno.api.calibrate import Measurements, measurement_table, recover
+from latentno.api.prediction import Prediction, Trust
 from latentno.api.solve import named_axes, sensor_values
-from latentno.errors import ComputationError, InputError, warn
+from latentno.errors import InputError, warn
 from latentno.io.runs import Position, Run
 from latentno.models.compilation import precise
 from latentno.models.recipes import operator_for
@@ -35,6 +37,7 @@ class Model:
     ) -> None:
         self._surrogate, self._position, self._check_arrays = surrogate, position, check_arrays
         self.problem, self.metrics = surrogate.problem, metrics
+        self._trust = Trust(surrogate, check_arrays)
 
     def predict(
         self,
@@ -44,24 +47,32 @@ class Model:
         x: ArrayLike | None = None,
         y: ArrayLike | None = None,
         z: ArrayLike | None = None,
+        uncertainty: bool = False,
+        fallback: float | None = None,
     ) -> dict[str, NDArray]:
-        """Each unknown as [sample, t, x, y, z], on the default grid where no points are given."""
-        given = named_axes(t, x, y, z)
-        at = self._surrogate.coordinates(given)
-        return self._predict(sensor_values(self.problem, inputs, given), at)
+        """Each unknown as [sample, t, x, y, z], on the default grid where no points are given.
 
-    def _predict(self, inputs: Arrays, at: Arrays, first: int = 0) -> dict[str, NDArray]:
-        """For sensor values and checked points. `first` numbers the samples in messages."""
-        with np.errstate(over="ignore"):
-            fields = self._surrogate.fields(inputs, at)
-        for name, values in fields.items():
-            finite = np.isfinite(values.reshape(len(values), -1).sum(1))
-            if not finite.all():
-                raise ComputationError(
-                    f"the prediction of {name} for sample {first + finite.argmin()} is not finite: "
-                    "that input lies far outside what the model was trained on."
-                )
-        return fields
+        `uncertainty` adds `<unknown>_std`, and `error_bound`: for each sample, a 95% bound on the
+        relative L2 error over these points. Samples whose bound is above `fallback` go to the
+        solver, and are marked in `solved`. Inputs unlike the priors' get a warning.
+        """
+        given = named_axes(t, x, y, z)
+        prediction = Prediction(
+            self._trust, self._surrogate.coordinates(given), uncertainty, fallback
+        )
+        results = prediction(sensor_values(self.problem, inputs, given))
+        prediction.finish()
+        return results
+
+    def calibrate(self, measurements: Measurements, *, noise: float | None = None) -> Calibration:
+        """The most probable inputs under the priors, with their standard deviations.
+
+        `measurements` is a file, or a vector for each coordinate and each measured unknown.
+        `noise` is their standard deviation. Without it, that is read from `<unknown>_std`, or
+        else estimated.
+        """
+        table = measurement_table(self.problem, measurements)
+        return recover(self._trust, self.metrics, table, noise)
 
     def as_function(
         self,
@@ -79,21 +90,27 @@ class Model:
         scaled_function = surrogate.operator.function(surrogate.coordinates(named_axes(t, x, y, z)))
         fields = self.problem.inputs
 
+        @jax.jit
         @precise
-        def function(inputs: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
-            if not isinstance(inputs := {} if inputs is None else inputs, Mapping) or set(inputs) != set(fields):
-                raise InputError(f"give a dict with exactly these inputs: {', '.join(fields)}.")
-            scaled = system.scaled_inputs({name: jnp.asarray(inputs[name]) for name in fields})
+        def from_scaled(scaled: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
             values = {name: _at_sensors(field, scaled[name]) for name, field in fields.items()}
             count = max((len(array) for array in values.values()), default=1)
             if any(len(array) not in (1, count) for array in values.values()):
                 raise InputError("the inputs differ in their number of samples.")
             values = {n: jnp.broadcast_to(v, (count, *v.shape[1:])) for n, v in values.items()}
+            return scaled_function(surrogate.network, values)
+
+        def function(inputs: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
+            inputs = {} if inputs is None else inputs
+            if not isinstance(inputs, Mapping) or set(inputs) != set(fields):
+                raise InputError(f"give a dict with exactly these inputs: {', '.join(fields)}.")
+            # Offsets come off and go on in the caller's precision, which may be double.
+            scaled = system.scaled_inputs({name: jnp.asarray(inputs[name]) for name in fields})
             single = fields and all(scaled[n].ndim == len(f.axes) for n, f in fields.items())
-            results = {}
-            for name, result in scaled_function(surrogate.network, values).items():
+            results = from_scaled({name: v.astype(jnp.float32) for name, v in scaled.items()})
+            for name, result in results.items():
                 offset, scale = system.scale_of(name)
-                results[name] = offset + scale * (result[0] if single else result)
+                results[name] = offset + scale * (result[0] if single else result).astype(float)
             return results
 
         return function

@@ -23,23 +23,30 @@ def predict(
     out: OutFile,
     inputs: InputsFile = None,
     at: At = None,
+    uncertainty: Annotated[
+        bool, typer.Option("--uncertainty", help="Add error_bound and <unknown>_std.")
+    ] = False,
+    fallback: Annotated[
+        float | None,
+        typer.Option(metavar="TOLERANCE", help="Solve the samples whose error bound is above it."),
+    ] = None,
     mapping: Map = None,
     as_json: Json = False,
 ) -> None:
     """Predict the unknowns for the inputs in a file."""
     from latentno.api.files import open_inputs, write_results
+    from latentno.api.prediction import Prediction
 
     wanted, model = parse_points(at), load_model(run)
     with open_inputs(inputs, model.problem, mapping or ()) as data:
         points = model._surrogate.coordinates((data.coordinates if data else {}) | wanted)
+        prediction = Prediction(model._trust, points, uncertainty, fallback)
         count = write_results(
-            model.problem,
-            (data, inputs),
-            points,
-            lambda values, first: model._predict(values, points, first),
-            out,
+            model.problem, (data, inputs), points, prediction, out, added=prediction.added
         )
-    print_result({"samples": count, "out": out}, as_json)
+    prediction.finish()
+    solved = {"solved": prediction.solved} if fallback else {}
+    print_result({"samples": count, **solved, "out": out}, as_json)
 
 
 def evaluate(
