@@ -17,6 +17,8 @@ class Plan:
     nominal: dict[str, float] = field(default_factory=dict)
     # Whether the lift evolves the starting state, or holds it.
     evolves: bool = True
+    # Whether the network works in the frame that drifts and oscillates with the lift.
+    turns: bool = False
     # For each axis of translation symmetry, the input or state whose phase is turned to zero.
     anchors: dict[str, str] = field(default_factory=dict)
     # Training times are uniform numbers raised to this power.

@@ -18,7 +18,8 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from latentno.models.encoder import Encoder, Phases
-from latentno.models.networks import MLP, Dense, LatentNetwork, VanillaNetwork
+from latentno.models.gates import Gates
+from latentno.models.networks import MLP, LatentNetwork, VanillaNetwork
 from latentno.models.operator import FieldFunction
 from latentno.models.plan import Plan
 from latentno.problem.problem import Problem
@@ -34,20 +35,18 @@ def X(k,d): return type(d)(os.environ.get(k,d))
 _TRUNK_WIDTH = 32
 # Rates of the trunk's features for what happens just after a window starts.
 _EARLY_RATES = np.array([8.0, 64.0])
-# The degree of a gate as a polynomial in how far a mode has relaxed.
-_GATE_DEGREE = X("GD",7)
+# t / (1 + _SETTLING·|L|·t) makes a mode's change vanish at the start and level off later.
+_SETTLING = X("SET",0.25)
 _VANILLA_TERMS = 96
 
 
 class SpectralNetwork(eqx.Module):
-    """`gates` turns time into the weight that each probe gets at each stiffness."""
-
     core: LatentNetwork | VanillaNetwork
-    gates: Dense | None
+    gates: Gates | None
 
 
 class Window(NamedTuple):
-    """What a window's trajectory needs of each sample. No weight enters it."""
+    """What a window's trajectory needs of each sample. It is fixed during a step."""
 
     bound: Bound
     index: Array
@@ -55,7 +54,7 @@ class Window(NamedTuple):
     transient: States
     features: Array
     phases: Phases
-    # The lift's residual at a few fixed times, [sample, probe, *modes].
+    # What drives each mode at a few fixed times, [sample, probe, *modes].
     probes: States
 
 
@@ -68,8 +67,9 @@ class SpectralOperator:
         self.lift = Lift(self.galerkin, plan.nominal, plan.evolves)
         self.encoder = Encoder(self.galerkin, plan)
         self.duration = 1 / model.windows
-        self._probe_times = quadrature(model.probes, False)[0] ** plan.warp if model.probes else None
-        self._edges = np.cumsum([math.prod(shape) for shape in self.galerkin.shapes])
+        # The decoder gives the lowest modes of each state, as many as have a size here.
+        self.sizes = [plan.arrays[f"size/{state}"] for state in self.galerkin.states]
+        self._edges = np.cumsum([size.size for size in self.sizes])
 
     def new_network(self, seed: int) -> SpectralNetwork:
         model, random = self._model, np.random.default_rng(seed)
@@ -93,8 +93,7 @@ class SpectralOperator:
                 MLP([model.latent, outputs], random, gain=0),
                 model.latent,
             )
-        gates = (model.probes or 0) * len(self.galerkin.states) * (_GATE_DEGREE + 1)
-        return SpectralNetwork(core, Dense(times, gates, random, gain=0) if gates else None)
+        return SpectralNetwork(core, Gates(len(self.sizes), model.probes) if model.probes else None)
 
     def _time_features(self, s: Array, xp=jnp) -> Float[Array, "time features"]:
         order = np.arange(1.0, (self._model.frequencies or 0) + 1)
@@ -107,7 +106,7 @@ class SpectralOperator:
         """On the unit scale of the whole domain."""
         return (window.index[:, None] + s) * self.duration if self.plan.reach > 1 else s[None]
 
-    def open(self, inputs: Mapping[str, Array], start: States | None, index: Array) -> Window:
+    def open(self, network: SpectralNetwork, inputs: Mapping[str, Array], start: States | None, index: Array) -> Window:
         """The window with this index for each sample; the first starts from the initial state."""
         bound = self.galerkin.bind(inputs, jnp)
         initial = self.galerkin.initial(bound, index.shape[0], jnp)
@@ -117,15 +116,28 @@ class SpectralOperator:
         window = Window(bound, index, [], *self.encoder(inputs, initial, index, jnp), [])
         carried = self.lift.boundary(bound, self.time(window, jnp.zeros(1)), jnp)
         window = window._replace(transient=[a - b for a, b in zip(initial, carried, strict=True)])
-        if self._probe_times is None:
-            return window
-        s = jnp.asarray(self._probe_times, jnp.float32)
-        return window._replace(probes=self.defect(lambda s: self.lifted(window, s), window, s)[1])
+        for _ in range(self._model.stages or 1) if self._model.probes else ():
+            window = window._replace(probes=self._probes(network, window))
+        return window
 
-    def lifted(self, window: Window, s: Array) -> States:
-        evolved = self.lift.evolve(window.transient, window.bound, self.duration * s[None], jnp)
-        carried = self.lift.boundary(window.bound, self.time(window, s), jnp)
-        return [a + b for a, b in zip(evolved, carried, strict=True)]
+    def _probes(self, network: SpectralNetwork, window: Window) -> States:
+        """What drives each mode at the probe times, along the lift and the probes so far."""
+        s = jnp.asarray(quadrature(self._model.probes, False)[0] ** X("PW",1.0), jnp.float32)
+
+        def changes(s: Array) -> States:
+            return self._changes(network, window, s, [0] * len(self.sizes)) if window.probes else []
+
+        defects = self.defect(lambda s: self._with_lift(changes(s), window, s), window, s)[1]
+        defects = self._turned(defects, window, -s)
+        if not window.probes:
+            return defects
+        met = zip(*jax.jvp(changes, (s,), (jnp.ones_like(s),)), self.stiffness(window), strict=True)
+        return [d + slope + rate * change for d, (change, slope, rate) in zip(defects, met, strict=True)]
+
+    def _turned(self, states: States, window: Window, s: Array) -> States:
+        if not self.plan.turns:
+            return states
+        return self.lift.evolve(states, window.bound, self.duration * s[None], jnp, damped=False)
 
     def defect(
         self, states: Callable[[Array], States], window: Window, s: Array
@@ -136,7 +148,9 @@ class SpectralOperator:
         return values, [self.duration * r - slope for r, slope in zip(rates, slopes, strict=True)]
 
     def stiffness(self, window: Window) -> States:
-        return [self.duration * rate for rate in self.lift.stiffness(window.bound, jnp)]
+        """How fast each mode settles or turns in the network's frame, per window."""
+        rates = self.lift.damping if self.plan.turns else self.lift.stiffness
+        return [self.duration * rate for rate in rates(window.bound, jnp)]
 
     def hidden(self, network: SpectralNetwork, window: Window, s: Array) -> Array:
         """[sample, time, unit]: what the last layer of the reconstruction branch sees."""
@@ -145,24 +159,35 @@ class SpectralOperator:
 
     def states(self, network: SpectralNetwork, window: Window, s: Float[Array, " time"]) -> States:
         """Mode coefficients, [sample, time, *modes], for each state."""
-        galerkin, count = self.galerkin, len(self.galerkin.sizes)
+        galerkin = self.galerkin
         outputs = network.core.decoder.layers[-1](self.hidden(network, window, s))
-        outputs = jnp.split(outputs, self._edges[:-1], 2)
-        if network.gates is not None:
-            gates = X("GG",1.0) * network.gates(self._time_features(s))
-            gates = gates.reshape(s.shape[0], len(outputs), -1, _GATE_DEGREE + 1)
-        elapsed, states = s.reshape(-1, *[1] * count), self.lifted(window, s)
+        outputs, pushes = jnp.split(outputs, self._edges[:-1], 2), []
+        for output, size, shape, stiffness in zip(
+            outputs, self.sizes, galerkin.shapes, self.stiffness(window), strict=True
+        ):
+            output = output.reshape(*output.shape[:2], *size.shape) * (X("SC",1.0) * size)
+            output = self.encoder.shift(output, galerkin.problem.space, window.phases, -1, jnp)
+            padding = [(0, n - m) for n, m in zip(shape, size.shape, strict=True)]
+            pushes.append(jnp.pad(output, [(0, 0), (0, 0), *padding]) * (1 + _SETTLING * stiffness))
+        return self._with_lift(self._changes(network, window, s, pushes), window, s)
+
+    def _changes(self, network: SpectralNetwork, window: Window, s: Array, pushes: States) -> States:
+        """What is added to the lift: the decoder's pushes and the gated probes, from 0 at s = 0."""
+        elapsed, changes = s.reshape(-1, *[1] * len(self.galerkin.sizes)), []
         for row, stiffness in enumerate(self.stiffness(window)):
-            output = outputs[row].reshape(-1, s.shape[0], *galerkin.shapes[row])
-            output = output * (X("SC",1.0) * self.plan.arrays[f"size/{galerkin.states[row]}"] * (1 + stiffness))
-            change = self.encoder.shift(output, galerkin.problem.space, window.phases, -1, jnp)
-            unrelaxed = 1 / (1 + stiffness * elapsed)
+            push, unsettled = pushes[row], 1 / (1 + _SETTLING * stiffness * elapsed)
             if network.gates is not None:
-                weights = _chebyshev_series(gates[:, row], 2 * unrelaxed - 1)
+                weights = network.gates(row, s, unsettled)
                 for probe in range(weights.shape[2]):
-                    change += weights[:, :, probe] * window.probes[row][:, probe, None]
-            states[row] = states[row] + elapsed * unrelaxed * change
-        return states
+                    push += weights[:, :, probe] * window.probes[row][:, probe, None]
+            changes.append(elapsed * unsettled * push)
+        return changes
+
+    def _with_lift(self, changes: States, window: Window, s: Array) -> States:
+        evolved = self.lift.evolve(window.transient, window.bound, self.duration * s[None], jnp)
+        carried = self.lift.boundary(window.bound, self.time(window, s), jnp)
+        turned = self._turned(changes, window, s) if changes else [0] * len(evolved)
+        return [a + b + c for a, b, c in zip(evolved, carried, turned, strict=True)]
 
     def march(
         self,
@@ -177,7 +202,7 @@ class SpectralOperator:
         indices = np.clip(np.ceil(position - 1e-9) - 1, 0, self.plan.reach - 1).astype(int)
         members = [np.flatnonzero(indices == index) for index in range(indices.max() + 1)]
         if len(members) == 1:
-            window = self.open(inputs, None, jnp.zeros(count))
+            window = self.open(network, inputs, None, jnp.zeros(count))
             return read(window, jnp.asarray(position, jnp.float32))
         # One compiled body serves all windows, so each reads as many times as the fullest.
         local, slots = np.ones((len(members), max(map(len, members))), np.float32), indices.copy()
@@ -186,7 +211,7 @@ class SpectralOperator:
             slots[rows] = index * local.shape[1] + np.arange(len(rows))
 
         def advance(start: States, scanned: tuple[Array, Array]) -> tuple[States, object]:
-            window = self.open(inputs, start, jnp.full(count, scanned[0]))
+            window = self.open(network, inputs, start, jnp.full(count, scanned[0]))
             return self.states(network, window, jnp.ones(1)), read(window, scanned[1])
 
         start = [jnp.zeros((count, 1, *shape)) for shape in self.galerkin.shapes]
@@ -213,7 +238,7 @@ class SpectralOperator:
             count = next((values.shape[0] for values in inputs.values()), 1)
             start, chosen = None, []
             for index in range(self.plan.reach):
-                window = self.open(inputs, start, jnp.full(count, float(index)))
+                window = self.open(network, inputs, start, jnp.full(count, float(index)))
                 s = times / self.duration - index
                 here = self._extended(network, window, jnp.clip(s, 0, 1))
                 # Rounding must not move the end of one window into the next.
@@ -265,12 +290,3 @@ class SpectralOperator:
             return [fields(equation) for equation in equations]
 
         return evaluate
-
-
-def _chebyshev_series(
-    weights: Float[Array, "time probe degree"], points: Float[Array, "sample time *modes"]
-) -> Float[Array, "sample time probe *modes"]:
-    polynomials = [jnp.ones_like(points), points]
-    while len(polynomials) < weights.shape[2]:
-        polynomials.append(2 * points * polynomials[-1] - polynomials[-2])
-    return jnp.einsum("tjr,btr...->btj...", weights, jnp.stack(polynomials, 2))

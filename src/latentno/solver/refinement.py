@@ -100,12 +100,9 @@ def integrate(
             start = galerkin.extend(galerkin.initial(bound, count), bound, zero)
             coarser = Solution(galerkin, level, inputs, zero[0], start)
         galerkin = Galerkin(system, level.sizes, nominal_robin(coarser))
-        bound = galerkin.bind(inputs)
-        stepper = Stepper(
-            galerkin, bound, coarser.variation, level.step_tolerance, level.longest_step, budget
-        )
-        states = stepper.run(galerkin.initial(bound, count), times)
-        return Solution(galerkin, level, inputs, times, galerkin.extend(states, bound, times[None]))
+        steps = (level.step_tolerance, level.longest_step)
+        stepper = Stepper(galerkin, dict(inputs), coarser.variation, *steps, budget)
+        return Solution(galerkin, level, inputs, times, stepper.run(times))
 
 
 def nominal_robin(solution: Solution) -> list[float]:
@@ -171,7 +168,7 @@ def _finer(
         for size, tail in zip(level.sizes, tails, strict=True)
     ]
     expected = min(error, max(tails)) / 100 if not resolved else 0
-    step_tolerance = min(level.step_tolerance / 2, max(tolerance / 2, expected))
+    step_tolerance = min(level.step_tolerance / 3, max(tolerance / 2, expected))
     finer = Level(allowed_sizes(problem, sizes), step_tolerance, level.longest_step)
     stuck = finer.sizes == level.sizes and not resolved
     return None if stuck or math.prod(finer.sizes) > _MOST or step_tolerance < 1e-14 else finer

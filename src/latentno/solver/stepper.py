@@ -1,5 +1,6 @@
 """Adaptive time stepping by extrapolation of the linearly implicit Euler method."""
 
+import functools
 import math
 import time as clock
 from dataclasses import dataclass
@@ -52,23 +53,27 @@ class Stepper:
     def __init__(
         self,
         galerkin: Galerkin,
-        bound: Bound,
+        inputs: Bound,
         scales: list[NDArray],
         tolerance: float,
         longest: float,
         budget: Budget,
     ) -> None:
-        self._galerkin, self._bound, self._stiff = galerkin, bound, StiffPart(galerkin)
+        self._galerkin, self._stiff = galerkin, StiffPart(galerkin)
+        self._bound = galerkin.bind(inputs) | inputs
+        self.start = galerkin.initial(self._bound, len(scales[0]))
         self._scales, self._tolerance, self._longest = list(scales), tolerance, longest
-        self._budget = budget
+        self._budget, self._carried = budget, functools.lru_cache(16)(self._carry)
+        self._moving = any(face.is_timed for lift in galerkin.lifts for face in lift.faces)
         transforms = len(galerkin.grid_terms) * (1 + sum(galerkin.sizes) / 64)
         entries = len(scales[0]) * math.prod(galerkin.sizes)
         self._cost = (_OVERHEAD + entries) * (len(scales) + transforms) + sum(
             size**2 for size in galerkin.sizes
         ) * len(galerkin.grid_terms) / 2
 
-    def run(self, start: States, times: NDArray) -> States:
-        """The states at ascending times on the unit scale."""
+    def run(self, times: NDArray) -> States:
+        """The extended states at ascending times on the unit scale, from `start`."""
+        start = self.start
         results = [np.empty((len(state), len(times), *state.shape[2:])) for state in start]
         states, now, step, stalled = start, 0.0, 1e-3, 0
         with np.errstate(all="ignore"):
@@ -90,7 +95,11 @@ class Stepper:
                         raise Breakdown(now, all(np.isfinite(rate).all() for rate in rates))
                 for result, state in zip(results, states, strict=True):
                     result[:, index] = state[:, 0]
-        return results
+            return self._galerkin.extend(results, self._bound, times[None])
+
+    def _carry(self, time: float) -> States:
+        weights, times = [1.0] * len(self._galerkin.sizes), np.full((1, 1), time)
+        return [lift.smooth(weights, self._bound, times, np) for lift in self._galerkin.lifts]
 
     def _rates(self, states: States, time: float) -> States:
         self._budget.spend(self._cost)
@@ -101,15 +110,23 @@ class Stepper:
     ) -> tuple[States, float, int]:
         """Raise the order until the error is small enough: (states, error / tolerance, order)."""
         solves = self._stiff.at(states, self._bound, np.full((1, 1), now))
-        first = self._rates(states, now)
+        rates = functools.cache(lambda time: self._rates(states, time))
         previous: list[States] = []
         error = math.inf
         for order in range(1, _MAX_ORDER + 1):
             part, values = step / order, states
             solve = solves(part)
             for index in range(order):
-                rates = self._rates(values, now + index * part) if index else first
-                values = [v + part * change for v, change in zip(values, solve(rates), strict=True)]
+                # Data is taken at the end of each part, where the stiff modes must end up.
+                end = now + (index + 1) * part * self._galerkin.is_timed
+                if self._moving:
+                    # The modes that follow boundary data are moved with it, or they would lag.
+                    moves = [(b - a) / part for a, b in zip(self._carried(now + index * part), self._carried(end), strict=True)]
+                    values = [v + part * move for v, move in zip(values, moves, strict=True)]
+                    slopes = [r - move for r, move in zip(self._rates(values, end), moves, strict=True)]
+                else:
+                    slopes = self._rates(values, end) if index else rates(end)
+                values = [v + part * change for v, change in zip(values, solve(slopes), strict=True)]
             row = [values]
             for depth, older in enumerate(previous, 1):
                 factor = (order - depth) / depth

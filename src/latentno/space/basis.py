@@ -172,6 +172,7 @@ class LegendreBasis:
             matrix[:, : self.modes] = np.diag(-self._energy)  # the rest is only rounding
         return matrix
 
+    @functools.cached_property
     def stiffness(self) -> tuple[NDArray, NDArray]:
         """The energy of each mode, and the [mode, lift] force that each lift puts on it."""
         slopes = self._differentiated(1)

@@ -71,7 +71,7 @@ class BoundaryLift:
             if not isinstance(basis, LegendreBasis):
                 energy = energy - weights[index] * spread(basis.symbol(2), index, count)
                 continue
-            own, coupling = basis.stiffness()
+            own, coupling = basis.stiffness
             energy = energy + weights[index] * spread(own, index, count)
             if basis.lifted:
                 lifts = data[(..., slice(basis.modes, None), *[slice(None)] * (count - 1 - index))]

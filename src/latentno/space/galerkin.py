@@ -16,7 +16,7 @@ import sympy
 from latentno.problem.conditions import Face
 from latentno.problem.functions import Array
 from latentno.problem.interpolation import along
-from latentno.problem.symbols import Jet, as_jet, coordinate, jets
+from latentno.problem.symbols import Jet, as_jet, coordinate, depends_on, jets
 from latentno.space.basis import Basis, fourier_basis, legendre_basis
 from latentno.space.boundary import BoundaryLift
 from latentno.space.data_terms import DataTerms, separate
@@ -85,6 +85,13 @@ class Galerkin:
         self._expressions = [self._hoist(term.expression, term.face) for term in self.grid_terms]
         self._fixed = self._steady_values({}, np)
         self._matrix = functools.cache(self._new_matrix)
+
+    @functools.cached_property
+    def is_timed(self) -> bool:
+        """Whether the rates depend on time other than through the state."""
+        over = self.problem.over | dict.fromkeys(self.problem.unknowns, "")
+        stated = [*self.problem.rates.values(), *(c.residual for c in self.problem.conditions)]
+        return any("t" in depends_on(expression, over) for expression in stated)
 
     def _bases(self, state: Jet) -> list[Basis]:
         bases: list[Basis] = []

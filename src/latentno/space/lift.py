@@ -16,6 +16,8 @@ from latentno.space.basis import FourierBasis
 from latentno.space.galerkin import Bound, Galerkin, LinearTerm, States
 from latentno.space.projection import spread
 
+_Blocks = dict[tuple[int, int], Array]
+
 
 def rotate(values: Array, angle: Array, basis: FourierBasis, axis: int, xp: ModuleType) -> Array:
     """Turn each (cosine, sine) pair along one axis; `angle` is signed like `basis.frequency`."""
@@ -52,7 +54,7 @@ class Lift:
     def stiffness(self, bound: Bound, xp: ModuleType) -> States:
         """|L|: for each mode of each state, the rate at which the linear terms act on it."""
         galerkin, count = self.galerkin, len(self.galerkin.sizes)
-        blocks: dict[tuple[int, int], Array] = {}
+        blocks: _Blocks = {}
         for row, jet, coefficient in self._terms(bound, xp):
             column = galerkin.states.index(jet.state)
             if galerkin.shapes[row] != galerkin.shapes[column]:
@@ -86,14 +88,11 @@ class Lift:
             parts.append(lift.smooth(weights, bound, time, xp))
         return parts
 
-    def evolve(self, start: States, bound: Bound, elapsed: Array, xp: ModuleType) -> States:
-        """The starting states after `elapsed`, [1, time], with zero boundary data."""
+    def _symbols(self, bound: Bound, xp: ModuleType) -> tuple[_Blocks, _Blocks]:
+        """The even terms by (row, column), and the odd ones by (row, space axis)."""
         galerkin, count = self.galerkin, len(self.galerkin.sizes)
-        elapsed = elapsed.reshape(*elapsed.shape, *[1] * count)
-        if not self._evolves:
-            return [state + 0 * elapsed for state in start]
-        even: dict[tuple[int, int], Array] = {}
-        drift: dict[tuple[int, int], Array] = {}
+        even: _Blocks = {}
+        drift: _Blocks = {}
         for row, jet, coefficient in self._terms(bound, xp):
             symbol = galerkin.symbol(row, jet)
             if symbol is None or jet.name != galerkin.states[row].name:
@@ -105,6 +104,29 @@ class Lift:
                 index = galerkin.problem.space.index(jet.space[0])
                 speed = spread(galerkin.bases[row][index].symbol(len(jet.space)).imag, index, count)
                 drift[row, index] = drift.get((row, index), 0) + coefficient * speed
+        return even, drift
+
+    def damping(self, bound: Bound, xp: ModuleType) -> States:
+        """The part of `stiffness` that makes a mode decay, and not turn."""
+        galerkin, even, rates = self.galerkin, self._symbols(bound, xp)[0], []
+        for row, state in enumerate(galerkin.states):
+            last = row + (state.along("t") in galerkin.states)
+            rates.append(np.zeros((1, 1, *galerkin.shapes[row])) - _not_growing(even.get((last, last), 0.0)))
+        return rates
+
+    def evolve(
+        self, start: States, bound: Bound, elapsed: Array, xp: ModuleType, damped: bool = True
+    ) -> States:
+        """The states after `elapsed`, [1, time], with zero boundary data.
+
+        Without `damped` they only drift and oscillate, which can be undone.
+        """
+        galerkin = self.galerkin
+        elapsed = elapsed.reshape(*elapsed.shape, *[1] * len(galerkin.sizes))
+        if not self._evolves:
+            return [state + 0 * elapsed for state in start]
+        even, drift = self._symbols(bound, xp)
+        even = {key: block for key, block in even.items() if damped or key[0] != key[1]}
         result = list(start)
         for row, state in enumerate(galerkin.states):
             if state.along("t") in galerkin.states:

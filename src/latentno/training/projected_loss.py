@@ -58,14 +58,14 @@ class ProjectedLoss:
         inputs = draw_inputs(self._problem.priors, random, self._count)
         inputs = operator.system.scaled_inputs(inputs)
         if carry is None:
-            window = operator.open(inputs, None, jnp.zeros(self._count))
+            window = operator.open(network, inputs, None, jnp.zeros(self._count))
         else:
             fresh = carry.index == 0
             inputs = {
                 name: jnp.where(fresh.reshape(-1, *[1] * (new.ndim - 1)), new, carry.inputs[name])
                 for name, new in inputs.items()
             }
-            window = operator.open(inputs, carry.start, carry.index)
+            window = operator.open(network, inputs, carry.start, carry.index)
             carry = self._advance(network, inputs, window, random)
         rows = np.arange(self._count).reshape(-1, self._batch)
         # A reused sample meets other samples each time.
@@ -101,8 +101,9 @@ class ProjectedLoss:
             weight = (1 + stiffness) ** -X("WP",1.0)
             modes = tuple(range(2, defects[row].ndim))
             if operator.galerkin.states[row].subscript:
+                frequency = operator.duration * operator.lift.stiffness(window.bound, jnp)[row]
                 # An error in the velocity moves a fast mode less than a slow one.
-                weight = weight * (self._gain(row) / (1 + stiffness)) ** 2
+                weight = weight * (self._gain(row) / (1 + frequency)) ** 2
             else:
                 size += (states[row] ** 2).sum(modes).mean(1)
             power += (weight * defects[row] ** 2).sum(modes)

@@ -111,20 +111,21 @@ class Survey:
         if not galerkin.grid_terms:
             return 1.0
         rows = np.tile(np.arange(min(self.count, 2 if len(level.sizes) > 1 else 4)), 2)
-        bound = galerkin.bind(select(solution.inputs, rows))
-        start, random, half = galerkin.initial(bound, len(rows)), np.random.default_rng(0), len(rows) // 2
+        random, half = np.random.default_rng(0), len(rows) // 2
         sizes = [variation[rows] for variation in solution.variation]
-        for state, size in zip(start, sizes, strict=True):
+        inputs = select(solution.inputs, rows)
+        stepper = Stepper(galerkin, inputs, sizes, 1e-3, level.longest_step, Budget(_WORK[1] / 2))
+        for state, size in zip(stepper.start, sizes, strict=True):
             low = state[(slice(half, None), 0, *[slice(5)] * len(level.sizes))]
             low += 1e-5 * random.standard_normal(low.shape) * size[half:].reshape(-1, *[1] * (low.ndim - 1))
-        stepper = Stepper(galerkin, bound, sizes, 1e-3, level.longest_step, Budget(_WORK[1]))
         try:
-            states = stepper.run(start, np.linspace(0, 1, 9))
+            states = stepper.run(np.linspace(0, 1, 9))
         except (Breakdown, OutOfBudget):
             return 1.0
         distance = sum(
-            ((s[half:] - s[:half]) ** 2).reshape(half, 9, -1).sum(2) / size[half:, None] ** 2
-            for s, size in zip(states, sizes, strict=True)
+            ((states[row][half:] - states[row][:half]) ** 2).reshape(half, 9, -1).sum(2)
+            / sizes[row][half:, None] ** 2
+            for row in solution.unknown_rows()
         )
         return float(np.median(np.sqrt(np.max(distance, 1) / np.asarray(distance)[:, 0])))
 

@@ -1,0 +1,209 @@
+"""The solver against manufactured solutions, closed forms, other people's data and Exponax."""
+
+import re
+
+import numpy as np
+import pytest
+import scipy.io
+import sympy
+from builders import FIELD, problem, relative_error, scalar
+
+import latentno
+
+t, x, y, z = sympy.symbols("t x y z")
+WAVY = sympy.exp(-t) * sympy.sin(2 * x + 0.4) + t * x**2 + 1
+PLATE = WAVY * sympy.cos(y - t) + x * y
+RING = sympy.sin(2 * sympy.pi * x / 1.5 - t) + 2
+
+
+def put_in(expression, exact):
+    """One side of an equation with the exact solution for u, differentiated by SymPy."""
+    names = {"u": exact, "diff": sympy.diff, "t": t, "x": x, "y": y, "z": z}
+    for subscript in re.findall(r"u_([txyz]+)", expression):
+        names[f"u_{subscript}"] = exact.diff(*(names[axis] for axis in subscript))
+    return str(sympy.sympify(expression, locals=names))
+
+
+def manufactured(operator, faces, exact):
+    axes = sorted({face[0] for face in faces})
+    domain = {"t": [0.5, 1], "x": [-0.5, 1], "y": [0, 0.8], "z": [1, 1.5]}
+    boundary = {
+        face: lines if lines == "periodic" else [f"{s} = {put_in(s, exact)}" for s in lines.split(";")]
+        for face, lines in faces.items()
+    }
+    states = ["u", "u_t"] if "u_tt" in operator else ["u"]
+    return problem(
+        f"{operator} = {put_in(operator, exact)}",
+        [f"{state} = {put_in(state, exact)}" for state in states],
+        boundary,
+        domain={axis: domain[axis] for axis in ["t", *axes]},
+    )
+
+
+def ends(first, second=None, axis="x"):
+    return {f"{axis}_min": first, f"{axis}_max": second or first}
+
+
+HEAT_2D = "u_t - u_xx - 0.5*u_yy"
+CASES = {
+    "Dirichlet": ("u_t - u_xx + u**2", ends("u"), WAVY),
+    "Neumann": ("u_t - u_xx + u*u_x", ends("u_x"), WAVY),
+    "Robin": ("u_t - 0.3*u_xx", ends("2*u_x - 3*u", "-4*u_x - u"), WAVY),
+    "Robin that feeds": ("u_t - 0.3*u_xx", ends("u_x + u/2", "u"), WAVY),
+    "varying Robin": ("u_t - u_xx", ends("u", "u_x + (2 + sin(t))*u"), WAVY),
+    "radiation": ("u_t - diff((1 + u)*u_x, x)", ends("u_x", "(1 + u)*u_x + u**4"), WAVY),
+    "divergence form": ("(2 + x)*u_t - diff(exp(x)*u_x, x)", ends("u_x", "u"), WAVY),
+    "inflow": ("u_t + (2 + x)*u_x", {"x_min": "u"}, WAVY),
+    "third order": ("u_t + 0.1*u_xxx", ends("u", "u;u_x"), WAVY),
+    "clamped": ("u_t + 0.1*u_xxxx - u_xx", ends("u;u_x"), WAVY),
+    "cantilever": ("u_tt + 0.1*u_xxxx + u_t", ends("u;u_x", "u_xx;u_xxx"), WAVY),
+    "wave": ("u_tt - (2 + x)*u_xx - 0.1*u_xxt", ends("u", "u_x"), WAVY),
+    "absorbing": ("u_tt - u_xx", ends("u", "u_t + u_x"), WAVY),
+    "no space derivative": ("u_t + x*u", {"x": "periodic"}, RING),
+    "periodic": ("u_t + u*u_x + 0.01*u_xxx + 0.001*u_xxxx", {"x": "periodic"}, RING),
+    "2-D Dirichlet": (HEAT_2D + " - 0.3*u_xy", ends("u") | ends("u", axis="y"), PLATE),
+    "2-D mixed": (HEAT_2D, ends("u_x", "u") | ends("u_y - u", "u_y", "y"), PLATE),
+    "2-D penalty": (HEAT_2D, ends("u", "u_x + (1 + y)*u") | ends("u_y", "u_y + u**3", "y"), PLATE),
+    "2-D channel": (
+        "u_t + y*u_x - diff((1 + y)*u_y, y) - u_xx",
+        {"x": "periodic"} | ends("u", "u_y", "y"),
+        RING * sympy.cos(y),
+    ),
+    "3-D": (
+        HEAT_2D + " - u_zz",
+        ends("u", "u_x") | ends("u_y", "u", "y") | ends("u_z - u", "u", "z"),
+        sympy.cos(x + y - z * t),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_manufactured_solution(case):
+    operator, faces, exact = CASES[case]
+    stated = manufactured(operator, faces, exact)
+    at = {name: np.linspace(axis.start, axis.stop, 5) for name, axis in stated.axes.items()}
+    truth = sympy.lambdify(sympy.symbols(list(at)), exact)(*np.meshgrid(*at.values(), indexing="ij"))
+    assert relative_error(latentno.solve(stated, **at, tolerance=1e-5)["u"][0], truth) < 2e-5
+
+
+@pytest.mark.parametrize(
+    ("file", "equation", "initial", "boundary", "limit"),
+    [
+        ("KdV", "u_t + u*u_x + 0.0025*u_xxx = 0", "cos(pi*x)", {"x": "periodic"}, 1e-4),
+        ("AC", "u_t = 1e-4*u_xx + 5*u - 5*u^3", "x^2*cos(pi*x)", {"x": "periodic"}, 1e-3),
+        ("burgers_shock", "u_t + u*u_x = 0.01/pi*u_xx", "-sin(pi*x)", ends("u = 0"), 1e-4),
+    ],
+)
+def test_published_solutions(shared_data, file, equation, initial, boundary, limit):
+    data = scipy.io.loadmat(shared_data / f"{file}.mat")
+    times, truth = (data["tt"], data["uu"]) if "uu" in data else (data["t"], data["usol"])
+    stated = problem(equation, f"u = {initial}", boundary, domain={"t": [0, 1], "x": [-1, 1]})
+    solved = latentno.solve(stated, t=times, x=data["x"], tolerance=limit)
+    assert relative_error(solved["u"][0], truth.T) < limit
+
+
+def test_vector_burgers_against_exponax():
+    import exponax
+
+    field = FIELD | {"over": ["x", "y"], "std": 0.3, "points": 48}
+    stated = problem(
+        ["u_t + u*u_x + v*u_y = 0.03*laplacian(u)", "v_t + u*v_x + v*v_y = 0.03*laplacian(v)"],
+        ["u = f", "v = g"],
+        {"x": "periodic", "y": "periodic"},
+        unknowns=["u", "v"],
+        domain={"t": [0, 0.5], "x": [0, 1], "y": [0, 1]},
+        inputs={"f": field, "g": field},
+    )
+    inputs = stated.sample(1, seed=3)
+    stepper = exponax.stepper.Burgers(2, 1.0, 48, 0.01, diffusivity=0.03, order=4)
+    truth = exponax.repeat(stepper, 50)(np.concatenate([inputs["f"], inputs["g"]], dtype="f"))
+    solved = latentno.solve(stated, inputs, t=[0.5])
+    assert relative_error(np.concatenate([solved["u"][:, 0], solved["v"][:, 0]]), truth) < 1e-4
+
+
+def test_initial_and_boundary_data_may_disagree():
+    times, points, k = np.array([0.01, 0.1]), np.linspace(0, 1, 11), np.arange(1, 200, 2) * np.pi
+    truth = (4 / k * np.exp(-np.outer(times, k**2))) @ np.sin(np.outer(k, points))
+    solved = latentno.solve(problem(initial="u = 1"), t=[0, *times], x=points)["u"][0]
+    assert np.array_equal(solved[0], np.ones(11))
+    assert relative_error(solved[1:], truth) < 1e-5
+
+
+def test_every_kind_of_input_at_once():
+    """u = a·exp(x - t), with each ingredient handed over as an input at its own resolution."""
+    fields = {"k": ["x"], "h": ["t"], "s": ["x", "t"], "g": ["x"]}
+    inputs = {name: FIELD | {"over": over} for name, over in fields.items()} | {"b": scalar(1, 2)}
+    stated = problem(
+        "u_t = diff(k*u_x, x) + s", "u = g", ends("u = h", "u_x + b*u = (1 + b)*h*exp(1)"), inputs=inputs
+    )
+    a, times, points = np.array([1.0, -2.0]), np.linspace(0, 1, 30), np.linspace(0, 1, 41)
+    truth = a[:, None, None] * np.exp(points - times[:, None])
+    given = {"k": 1 + points, "h": truth[:, :, 0], "g": truth[:, 0], "b": [1, 2]}
+    given["s"] = (-(3 + points) * truth).transpose(0, 2, 1)
+    assert relative_error(latentno.solve(stated, given, t=times, x=points)["u"], truth) < 2e-5
+
+
+def test_coupled_unknowns_with_a_shared_time_derivative():
+    stated = problem(
+        ["a_t + b_t = a_xx - b_xx", "a_t - b_t = -a_xx - b_xx"],
+        ["a = cos(x)", "b = sin(x)"],
+        {"x": "periodic"},
+        unknowns=["a", "b"],
+        domain={"t": [0, 2], "x": [0, "2*pi"]},
+    )
+    points = np.linspace(0, 6, 7)
+    assert relative_error(latentno.solve(stated, t=2, x=points)["a"], np.cos(points - 2)) < 1e-5
+
+
+def test_a_fine_source_is_not_mistaken_for_none():
+    stated = problem("u_t = 1e-4*u_xx + sin(120*pi*x)", "u = 0", {"x": "periodic"})
+    rate = 1e-4 * (120 * np.pi) ** 2
+    peak = latentno.solve(stated, t=1, x=1 / 240)["u"].item()
+    assert peak == pytest.approx((1 - np.exp(-rate)) / rate, rel=1e-5)
+
+
+def test_a_short_pulse_is_not_stepped_over():
+    stated = problem("u_t = exp(-((t - 0.63)/0.004)^2)", "u = 0", {"x": "periodic"})
+    total = latentno.solve(stated, t=1, x=0)["u"].item()
+    assert total == pytest.approx(0.004 * np.sqrt(np.pi), rel=1e-4)
+
+
+def test_a_constant_solution_converges():
+    solved = latentno.solve(problem(initial="u = 293", boundary=ends("u_x = 0")), tolerance=1e-5)
+    assert solved["u"] == pytest.approx(293, abs=1e-8)
+
+
+def test_an_unreachable_tolerance_is_reported():
+    stated = problem("u_t = -u", "u = step(x - 0.3)", {"x": "periodic"})
+    with pytest.raises(latentno.ComputationError, match="cannot meet the tolerance 1e-06"):
+        latentno.solve(stated, t=1, tolerance=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("equation", "message"),
+    [
+        ("u_t = 0.01*u_xx + u^2", r"blows up.*t = 0\.5"),
+        ("u_t = u_xx + log(u - 5)", "not finite at t = 0"),
+    ],
+)
+def test_a_solution_that_ceases_to_exist(equation, message):
+    with pytest.raises(latentno.ComputationError, match=message):
+        latentno.solve(problem(equation, "u = 2", {"x": "periodic"}))
+
+
+@pytest.mark.parametrize(
+    ("equation", "initial", "boundary", "message"),
+    [
+        ("u_t = -u_xx", "u = x", ends("u = 0"), "backward diffusion"),
+        ("u_t = (x - 0.5)*u_xx", "u = x", ends("u = 0"), "ill-posed"),
+        ("u_t = u_xxxx + u_xx", "u = sin(2*pi*x)", {"x": "periodic"}, "ill-posed"),
+        ("u_tt = -u_xx", ["u = x", "u_t = 0"], ends("u = 0"), "ill-posed"),
+        ("u_t + u_x = 0", "u = x", {"x_max": "u = 0"}, "belongs on x_min"),
+        ("u_t + u_xxx = 0", "u = x", ends(["u = 0", "u_x = 0"], "u = 0"), "belongs on x_max"),
+        ("u_t = u_xx", "u = sqrt(x - 2)", ends("u = 0"), "not finite"),
+        ("u_t = x*diff(step(x - 0.5)*u_x, x)", "u = x", ends("u = 0"), "jump"),
+    ],
+)
+def test_ill_posed_problems_are_refused(equation, initial, boundary, message):
+    with pytest.raises(latentno.InputError, match=message):
+        latentno.solve(problem(equation, initial, boundary))
