@@ -27,9 +27,11 @@ from latentno.problem.priors import Samples
 FORMAT_VERSION = 1
 _RECORD, _PLAN, _CHECKPOINT = "run.json", "plan.safetensors", "checkpoint.safetensors"
 _CHECK, _RESULT, _LOCK = "check.safetensors", "result.json", ".lock"
+_LABELS = "labels.safetensors"
 PICTURE, REPORT = "check.png", "report.html"
+_FINDINGS = (_RESULT, PICTURE, REPORT, _CHECK)
 # In the order in which they are removed: without the record, a folder is no run.
-_FILES = (_RECORD, _CHECK, _RESULT, PICTURE, REPORT, _CHECKPOINT, _PLAN)
+_FILES = (*_FINDINGS, _RECORD, _CHECKPOINT, _PLAN, _LABELS)
 _LIBRARIES = ("latentno", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "sympy")
 
 
@@ -54,7 +56,8 @@ class Run:
 
     @property
     def exists(self) -> bool:
-        return (self.folder / _RECORD).exists()
+        """Whether a run is here, or what is left of one that had trained."""
+        return (self.folder / _RECORD).exists() or self._holds_weights()
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -78,20 +81,34 @@ class Run:
             lock.release()
 
     def check_free(self, overwrite: bool) -> None:
-        """Refuse a folder that holds a run, or what is left of one that had trained."""
-        if not overwrite and (self.exists or self._holds_weights()):
+        """Refuse a folder that holds a run, or files that a run would replace."""
+        if overwrite:
+            return
+        if self.exists:
             raise InputError(
                 f"{self.folder} already holds a run. Add --resume to go on with it, "
                 "--overwrite to replace it, or choose another folder."
             )
+        for path in (self.folder / name for name in _FINDINGS):
+            if path.exists():
+                raise InputError(
+                    f"{path} would be replaced. Add --overwrite, or choose another folder."
+                )
 
     def _holds_weights(self) -> bool:
         try:
             return bool(read_tensors(self.folder / _CHECKPOINT)[1]["step"])
-        except (OSError, ValueError):
-            return any((self.folder / name).exists() for name in _FILES if name != _PLAN)
+        except (OSError, ValueError, KeyError, TypeError):
+            return (self.folder / _CHECKPOINT).exists()
 
-    def create(self, problem: Problem, plan: Plan, state: Any, position: Position) -> None:
+    def create(
+        self,
+        problem: Problem,
+        plan: Plan,
+        state: Any,
+        position: Position,
+        labels: Mapping[str, NDArray] | None = None,
+    ) -> None:
         for name in _FILES:
             for suffix in ("", PARTIAL):
                 (self.folder / (name + suffix)).unlink(missing_ok=True)
@@ -109,8 +126,18 @@ class Run:
         }
         samples = {f"samples/{name}": values for name, values in own_samples(problem).items()}
         write_tensors(self.folder / _PLAN, plan.arrays | samples, _digest(record))
+        if labels:
+            write_tensors(self.folder / _LABELS, labels, _digest(record))
         self.save(state, position)
         write_json(self.folder / _RECORD, record)
+
+    def labels(self) -> dict[str, NDArray]:
+        record = self.record()
+        with self._reading():
+            arrays, digest = read_tensors(self.folder / _LABELS)
+            if digest != _digest(record):
+                raise ValueError(f"{_LABELS} belongs to another run")
+            return arrays
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -127,7 +154,7 @@ class Run:
             ) from None
 
     def record(self) -> dict[str, Any]:
-        if not self.exists and not (self.folder / _CHECKPOINT).exists():
+        if not self.exists:
             raise InputError(f"{self.folder}: there is no run here. Make one with latentno train.")
         with self._reading():
             record = json.loads((self.folder / _RECORD).read_bytes())
@@ -155,18 +182,33 @@ class Run:
 
     def save(self, state: Any, position: Position) -> None:
         write_tensors(self.folder / _CHECKPOINT, _named(state), dataclasses.asdict(position))
+        if (self.folder / _CHECK).exists() and not self._is_checked(position.step):
+            for name in _FINDINGS:
+                (self.folder / name).unlink(missing_ok=True)
+
+    def _is_checked(self, step: int) -> bool:
+        try:
+            return bool(self.load_check(step)[0])
+        except InputError:
+            return False
 
     def restore(self, template: Any) -> tuple[Any, Position]:
         """The stored arrays, in the shape of `template`: the whole state, or a part of it."""
         with self._reading():
             arrays, position = read_tensors(self.folder / _CHECKPOINT)
             wanted = _named(template)
-            if any(name not in arrays or arrays[name].shape != v.shape for name, v in wanted.items()):
+            if any(
+                name not in arrays or arrays[name].shape != v.shape for name, v in wanted.items()
+            ):
                 raise ValueError(f"{_CHECKPOINT} belongs to another run")
-            tree = jax.tree.unflatten(jax.tree.structure(template), [arrays[name] for name in wanted])
+            tree = jax.tree.unflatten(
+                jax.tree.structure(template), [arrays[name] for name in wanted]
+            )
             return tree, Position(**position)
 
-    def save_check(self, step: int, result: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> None:
+    def save_check(
+        self, step: int, result: Mapping[str, Any], arrays: Mapping[str, NDArray]
+    ) -> None:
         write_tensors(self.folder / _CHECK, arrays, {"step": step, "result": result})
         write_json(self.folder / _RESULT, result)
 

@@ -12,9 +12,21 @@ import safetensors
 import safetensors.numpy
 from numpy.typing import NDArray
 
-from latentno.errors import ComputationError
+from latentno.errors import ComputationError, InputError
 
 PARTIAL = ".partial"
+
+
+def check_writable(path: Path) -> None:
+    """Refuse, before the work is done, a place where the result cannot go. Makes its folder."""
+    if path.is_dir():
+        raise InputError(f"{path}: that is a folder. Give the name of a file.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: its folder cannot be made ({error.strerror}).") from None
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"{path}: its folder is read-only. Choose another place with --out.")
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -51,7 +63,9 @@ def read_tensors(path: Path) -> tuple[dict[str, NDArray], Any]:
     content = path.read_bytes()  # one read, as a training may replace the file at any moment
     try:
         arrays = safetensors.numpy.load(content)
-        metadata = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])["__metadata__"]
+        metadata = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])[
+            "__metadata__"
+        ]
         intact = metadata["checksum"] == _checksum(arrays, metadata["notes"])
     except (safetensors.SafetensorError, KeyError, ValueError):
         intact = False

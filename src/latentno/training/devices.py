@@ -1,6 +1,9 @@
 """Spreads the input batch over all devices, and over hosts if there are several."""
 
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -9,26 +12,49 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
-from latentno.errors import InputError
+from latentno.errors import ComputationError, InputError
 
 _VARIABLES = ("LATENTNO_COORDINATOR", "LATENTNO_PROCESSES", "LATENTNO_PROCESS_ID")
+_LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
 
 
 def join_cluster() -> None:
     """Connect to the other processes, if `srun` or the LATENTNO_ variables say there are any."""
-    if jax.distributed.is_initialized():
+    if jax.distributed.is_initialized() or (options := _cluster_options()) is None:
         return
-    given = [os.environ.get(name, "") for name in _VARIABLES]
-    if any(given):
-        address, count, index = given
-        if not (address and count.isdigit() and index.isdigit() and int(index) < int(count)):
-            raise InputError(
-                f"set all of {_VARIABLES[0]} (host:port), {_VARIABLES[1]} (a count) and "
-                f"{_VARIABLES[2]} (from 0, below that count)."
-            )
-        jax.distributed.initialize(address, int(count), int(index), cluster_detection_method="deactivate")
-    elif int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1:
-        jax.distributed.initialize()
+    # That service would swallow SIGTERM, which the training loop handles itself.
+    jax.config.update("jax_enable_preemption_service", False)
+    try:
+        jax.distributed.initialize(**options)
+    except (RuntimeError, ValueError) as error:
+        raise ComputationError(
+            f"cannot join the other processes: {str(error).rstrip('.')}. To train alone, "
+            f"set {_VARIABLES[1]}=1."
+        ) from None
+
+
+def _cluster_options() -> dict[str, Any] | None:
+    address, count, index = (os.environ.get(name, "") for name in _VARIABLES)
+    if count == "1":
+        return None
+    if not (address or count or index):
+        # A batch script sets SLURM_NTASKS too, though it is one process; only srun sets this.
+        tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "")
+        is_step = tasks.isdecimal() and int(tasks) > 1
+        return {"cluster_detection_method": "slurm"} if is_step else None
+    host, _, port = address.rpartition(":")
+    if not (host and all(map(str.isdecimal, (port, count, index))) and int(index) < int(count)):
+        raise InputError(
+            f"set all of {_VARIABLES[0]} (host:port), {_VARIABLES[1]} (a count) and "
+            f"{_VARIABLES[2]} (from 0, below that count)."
+        )
+    return {
+        "coordinator_address": address,
+        "coordinator_bind_address": address if host in _LOOPBACK else None,
+        "num_processes": int(count),
+        "process_id": int(index),
+        "cluster_detection_method": "deactivate",
+    }
 
 
 def is_writer() -> bool:
@@ -39,6 +65,34 @@ def from_all_processes(values: list[float]) -> NDArray:
     """[process, value]. Processes must decide alike, though their clocks differ."""
     local = np.asarray(values, np.float32)
     return local[None] if jax.process_count() == 1 else multihost_utils.process_allgather(local)
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """If the block fails in one process, it fails in all; the others would else wait for it."""
+    try:
+        yield
+    except Exception:
+        from_all_processes([True])
+        raise
+    if (failed := from_all_processes([False])).any():
+        raise ComputationError(f"process {failed.argmax()} has failed. Its message says why.")
+
+
+@contextmanager
+def output_kept_clean() -> Iterator[None]:
+    """Between CPU processes, JAX's transport reports on standard output, where results go."""
+    if jax.process_count() == 1:
+        yield
+        return
+    sys.stdout.flush()
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
 
 
 def whole_batches(batch: int) -> int:
