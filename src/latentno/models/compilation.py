@@ -15,11 +15,15 @@ _CACHE_BYTES = 2**29
 
 
 def precise(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Trace with full matrix precision: by default a GPU would keep three digits."""
+    """Trace in full single precision, whatever the caller has set.
+
+    By default a GPU would keep three digits of a matrix product. And JAX remembers the precision
+    in which it first met a NumPy constant, so tracing in two of them fails.
+    """
 
     @functools.wraps(function)
     def wrapped(*arguments: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), jax.enable_x64(False):
             return function(*arguments)
 
     return wrapped
@@ -44,7 +48,7 @@ def _compiler_options() -> dict[str, Any]:
 
 def use_disk_cache() -> None:
     """Keep compiled programs between commands, unless the user has set JAX's cache up."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "latentno"

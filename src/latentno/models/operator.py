@@ -24,6 +24,11 @@ class Operator(Protocol):
     def function(self, coordinates: Mapping[str, NDArray]) -> FieldFunction:
         """The prediction at points in the user's units."""
 
+    def function_of_time(
+        self, coordinates: Mapping[str, NDArray]
+    ) -> Callable[..., dict[str, Array]]:
+        """As `function`, with unit times as a third argument. Array sizes may be symbolic."""
+
     def latent(self, network: Network, inputs: Mapping[str, Array], times: NDArray) -> Array:
         """z as [sample, time, latent], at times on the unit scale."""
 
