@@ -21,6 +21,7 @@ from latentno.solver.refinement import allowed_sizes
 from latentno.space.galerkin import Galerkin, States
 from latentno.space.lift import Lift
 
+# Stored runs hold noise levels on these modes and steps, so they must not change.
 _FINER = 1.5
 # Steps in a window, by the number of space axes: at least this, and this for each frequency.
 _STEPS = {1: (32, 4), 2: (16, 3), 3: (12, 2)}

@@ -52,8 +52,8 @@ def draw_uncertainty(
     left, right = figure.subplots(1, 2)
     _draw_bounds(left, bounds[drawn], errors[drawn])
     left.set_title(
-        f"error_bound covers {(errors <= bounds).sum()} of {len(errors)}; "
-        f"median {np.median(bounds[drawn] / errors[drawn]):.2g} times the error"
+        f"The bound covers {(errors <= bounds).sum()} of {len(errors)}; "
+        f"median ratio {np.median(bounds[drawn] / errors[drawn]):.2g}"
     )
     _draw_deviations(right, scores)
     return figure

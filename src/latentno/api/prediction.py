@@ -93,10 +93,10 @@ class Prediction:
     def _solve(
         self, inputs: Arrays, rows: NDArray, results: Mapping[str, NDArray], tolerance: float
     ) -> None:
-        """Put the solver's answers, and its estimate of their error, in place of the model's."""
+        """Put the solver's answers, and the accuracy that it met, in place of the model's."""
         problem, solver = self._surrogate.problem, self._solver
+        aim = max(min(_SOLVER_SHARE * tolerance, _COARSEST), _FINEST[len(problem.space)])
         if solver is None:
-            aim = max(min(_SOLVER_SHARE * tolerance, _COARSEST), _FINEST[len(problem.space)])
             solver = self._solver = Solver(problem, self._at, aim)
         for start in range(0, len(rows), solver.batch):
             batch = rows[start : start + solver.batch]
@@ -105,7 +105,7 @@ class Prediction:
                 results[name][batch] = values
                 spread = values.std(tuple(range(1, values.ndim)), keepdims=True)
                 results[f"{name}_std"][batch] = solver.error * spread
-            results["error_bound"][batch] = max(solver.error, np.finfo(np.float32).eps)
+            results["error_bound"][batch] = max(solver.error, min(aim, tolerance))
         self.solved += len(rows)
 
     def finish(self) -> None:
