@@ -12,9 +12,11 @@ from threadpoolctl import threadpool_limits
 from latentno.analysis import metrics
 from latentno.analysis.reference import Reference
 from latentno.models.surrogate import Arrays, Surrogate
+from latentno.problem.interpolation import along, interpolation_matrix
 from latentno.problem.problem import sample_count, select
 from latentno.solver.refinement import Level, Solution, allowed_sizes, first_level, integrate
 from latentno.solver.stepper import Breakdown, Budget, OutOfBudget, Stepper
+from latentno.space.galerkin import States
 from latentno.space.readout import Readout
 from latentno.space.system import System
 
@@ -27,6 +29,8 @@ _TRIED = {1: 16, 2: 4, 3: 2}
 _TIMED = {1: 128, 2: 16, 3: 2}
 _FEWEST_MODES, _GROWTH, _LEVELS = 6, 1.3, 22
 _LOOSEST = 0.3
+# The solver may stop at this few times, and interpolate between them.
+_STOPS = (5, 9, 17, 33)
 
 
 def break_even(
@@ -80,16 +84,14 @@ def _compare(
     solution, reached = found
     galerkin, level, times = solution.galerkin, solution.level, solution.times
     scales = [np.resize(scale, count) for scale in solution.variation]
-    readout = Readout(galerkin, at)
+    readout, wanted = Readout(galerkin, at), system.problem.axes["t"].unit(at["t"])
 
     def solve() -> None:
         """`integrate`, less the set-up that any number of batches can share."""
-        bound = galerkin.bind(batch)
         stepper = Stepper(
-            galerkin, bound, scales, level.step_tolerance, level.longest_step, Budget()
+            galerkin, batch, scales, level.step_tolerance, level.longest_step, Budget()
         )
-        states = stepper.run(galerkin.initial(bound, count), times)
-        readout(galerkin.extend(states, bound, times[None]), batch, times[None])
+        readout(_interpolated(stepper.run(times), times, wanted), batch, wanted[None])
 
     try:
         with np.errstate(all="ignore"):
@@ -100,27 +102,36 @@ def _compare(
         "solver_error": reached,
         "solver_modes": list(level.sizes),
         "solver_step_tolerance": level.step_tolerance,
+        "solver_stops": len(times),
     }
+
+
+def _interpolated(states: States, stops: NDArray, times: NDArray) -> States:
+    """Fewer stops than times are squares of even numbers: most happens early."""
+    if len(stops) == len(times):
+        return states
+    matrix = interpolation_matrix(len(stops), False, np.sqrt(times / stops[-1]))
+    return [along(matrix, values, 1) for values in states]
 
 
 def _cheapest(
     system: System, inputs: Arrays, at: Arrays, exact: Arrays, error: float, seconds: float
 ) -> tuple[Solution, float] | None:
-    """The fewest modes that reach the error, then the loosest steps that still do."""
+    """The fewest modes that reach the error; then the fewest stops, and the loosest steps."""
     problem, budget = system.problem, Budget(deadline=time.monotonic() + seconds)
     times, first = problem.axes["t"].unit(at["t"]), first_level(system, inputs)
     best: tuple[Solution, float] | None = None
 
-    def matches(sizes: tuple[int, ...], tolerance: float) -> bool:
+    def matches(sizes: tuple[int, ...], tolerance: float, stops: NDArray) -> bool:
         nonlocal best
         level = Level(sizes, tolerance, first.longest_step)
         try:
             # The scales of an earlier solution keep a start from rest from forcing tiny steps.
-            solution = integrate(system, inputs, times, level, budget, best and best[0])
+            solution = integrate(system, inputs, stops, level, budget, best and best[0])
         except Breakdown:
             return False
-        fields = Readout(solution.galerkin, at)(solution.extended, inputs, times[None])
-        reached = _error(fields, exact)
+        states = _interpolated(solution.extended, stops, times)
+        reached = _error(Readout(solution.galerkin, at)(states, inputs, times[None]), exact)
         if reached <= (max(error, best[1]) if best else math.inf):
             best = solution, reached
         return reached <= error
@@ -129,8 +140,10 @@ def _cheapest(
     try:
         for size in _FEWEST_MODES * _GROWTH ** np.arange(_LEVELS):
             sizes = allowed_sizes(problem, np.maximum(size * shares, _FEWEST_MODES).tolist())
-            if matches(sizes, tolerance):
-                while tolerance < _LOOSEST and matches(sizes, tolerance := 4 * tolerance):
+            if matches(sizes, tolerance, times):
+                fewer = (times[-1] * np.linspace(0, 1, n) ** 2 for n in _STOPS if n < len(times))
+                stops = next((few for few in fewer if matches(sizes, tolerance, few)), times)
+                while tolerance < _LOOSEST and matches(sizes, tolerance := 4 * tolerance, stops):
                     pass
                 break
     except OutOfBudget:

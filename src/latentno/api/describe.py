@@ -23,7 +23,7 @@ def describe(problem: Problem, plan: Plan) -> dict[str, Any]:
             if state.along("t") not in problem.states
         ],
         "initial": [f"{state} = {show(value)}" for state, value in problem.initial.items()],
-        "boundary": [f"{c.face}: {show(c.residual)} = 0 ({_kind(c)})" for c in problem.conditions],
+        "boundary": [f"{c.face}: {show(c.residual)} = 0 ({_kind(c, plan)})" for c in problem.conditions],
         "inputs": [
             f"{name}: {problem.table.inputs[name].prior} prior, "
             + (
@@ -43,8 +43,9 @@ def describe(problem: Problem, plan: Plan) -> dict[str, Any]:
     }
 
 
-def _kind(condition: Condition) -> str:
-    if not condition.weights:
+def _kind(condition: Condition, plan: Plan) -> str:
+    model = plan.settings.model
+    if not condition.weights or (model.trunk == "mlp" and not model.multiplier):
         return "a penalty"
     if len(condition.weights) > 2:
         return "built in"

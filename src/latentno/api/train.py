@@ -5,13 +5,16 @@ import dataclasses
 import math
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 from threadpoolctl import threadpool_limits
 
 from latentno.analysis import check
+from latentno.api.configure import choose_settings, overrides_from, resumed_settings
+from latentno.api.labels import read_labels, same_trajectories, solve_labels, with_latent_targets
 from latentno.api.model import Model
 from latentno.api.rehearsal import Rehearsal
 from latentno.errors import InputError, warn
@@ -20,9 +23,10 @@ from latentno.io.runs import PICTURE, Position, Run, same_problem
 from latentno.io.tensors import write_atomically
 from latentno.models.plan import Plan
 from latentno.models.recipes import operator_for
-from latentno.models.settings import Settings, merge, nested
+from latentno.models.settings import Settings, merge
 from latentno.models.surrogate import Surrogate
 from latentno.training import devices
+from latentno.training.labels import Labels
 from latentno.training.loop import run_loop
 from latentno.training.progress import Report, progress_display
 from latentno.training.recipes import objective_for, plan_for
@@ -44,6 +48,9 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
     model: str | None = None,
+    preset: str | None = None,
+    data: str | os.PathLike[str] | None = None,
+    mapping: Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
     progress: bool = True,
     _started: float | None = None,
@@ -51,41 +58,60 @@ def train(
     """Train a surrogate from the equations alone, and check it against the solver.
 
     `minutes` bounds the whole call; `steps` with a `seed` gives the same model every time.
-    `settings` overrides the problem's tables, as in {"training.batch": 32}. Without `out`,
-    nothing is stored.
+    `settings` overrides the `preset` and the problem's tables, as in {"training.batch": 32}.
+    `data` is a file of labelled trajectories to fit as well, and `mapping` names its arrays as
+    --map does. Without `out`, nothing is stored.
     """
     started = _started or time.monotonic()
     problem = load_problem(problem)
-    _check_arguments(minutes, steps, seed, resume, overwrite, out)
-    overrides = nested({**(settings or {}), **({"model.kind": model} if model else {})})
-    wanted = merge(problem.settings, overrides)
+    check_budget(minutes, steps)
+    _check_arguments(seed, resume, overwrite, out)
+    if mapping and data is None:
+        raise InputError("--map names the arrays of a data file. Give that file with --data.")
+    overrides, run = overrides_from(settings, model), Run(out) if out is not None else None
+    if run and resume and run.exists:
+        wanted = _stored_settings(run, problem, overrides, preset)
+    else:
+        wanted = choose_settings(problem, overrides, preset, data is not None)
+    labels = None
+    if data is not None:
+        training = wanted.training
+        labels = read_labels(problem, Path(data), mapping, training.n_train, training.horizon)
+        wanted = wanted.filled(training={"n_train": labels.count})
     devices.join_cluster()
-    run = Run(out) if out is not None else None
     writer = run if devices.is_writer() else None
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(False))
         # Idle BLAS threads spin, and would take a core from XLA.
         stack.enter_context(threadpool_limits(1))
-        if writer:
-            stack.enter_context(writer.claimed())
-        stored = run if run and resume and run.exists else None
-        if writer and not stored:
-            writer.check_free(overwrite)
+        stack.enter_context(devices.output_kept_clean())
+        with devices.together():
+            if writer:
+                stack.enter_context(writer.claimed())
+            stored = run if run and resume and run.exists else None
+            if writer and not stored:
+                writer.check_free(overwrite)
         report = stack.enter_context(progress_display(progress and devices.is_writer()))
-        plan = _stored_plan(stored, problem, overrides) if stored else _new_plan(problem, wanted)
+        if stored:
+            plan = stored.open()[1]
+            labels = _stored_labels(stored, plan, labels)
+        else:
+            plan = _new_plan(problem, wanted)
+            labels = _new_labels(problem, plan, labels, report)
         request = Position(seed or 0, steps, minutes)
-        return _train(problem, plan, request, seed, stored, writer, started, report)
+        return _train(problem, plan, labels, request, seed, stored, writer, started, report)
 
 
-def _check_arguments(
-    minutes: float | None, steps: int | None, seed: int | None, resume: bool, overwrite: bool, out: Any
-) -> None:
+def check_budget(minutes: float | None, steps: int | None) -> None:
     if minutes is not None and steps is not None:
         raise InputError("give either minutes or steps, not both.")
     if minutes is not None and not 0 < minutes <= 1e6:
         raise InputError(f"minutes must be more than 0 and at most a million; got {minutes:g}.")
     if steps is not None and not (1 <= steps <= 10**9 and steps == int(steps)):
         raise InputError(f"steps must be a whole number from 1 to a billion; got {steps}.")
+
+
+def _check_arguments(seed: int | None, resume: bool, overwrite: bool, out: Any) -> None:
     if seed is not None and not (0 <= seed < 2**32 and seed == int(seed)):
         raise InputError(f"the seed must be a whole number from 0 to {2**32 - 1}; got {seed}.")
     if resume and (overwrite or out is None):
@@ -99,20 +125,40 @@ def _new_plan(problem: Problem, settings: Settings) -> Plan:
     return dataclasses.replace(plan, settings=settings)
 
 
-def _stored_plan(run: Run, problem: Problem, overrides: Mapping[str, Any]) -> Plan:
+def _new_labels(problem: Problem, plan: Plan, read: Labels | None, report: Report) -> Labels | None:
+    if not (count := plan.settings.training.n_train):
+        return None
+    operator = operator_for(problem, plan)
+    return with_latent_targets(read or solve_labels(problem, count, report), operator)
+
+
+def _stored_labels(run: Run, plan: Plan, read: Labels | None) -> Labels | None:
+    labels = Labels.from_arrays(run.labels()) if plan.settings.training.n_train else None
+    if read and not (labels and same_trajectories(read, labels)):
+        raise InputError(
+            f"{run.folder} was not trained with these labels. To resume it, leave --data out."
+        )
+    return labels
+
+
+def _stored_settings(
+    run: Run, problem: Problem, overrides: Mapping[str, Any], preset: str | None
+) -> Settings:
     stored, plan = run.open()
     if not same_problem(stored, problem):
         raise InputError(f"{run.folder} was trained for another problem. Choose another folder.")
-    if merge(plan.settings.model_dump(exclude_none=True), overrides) != plan.settings:
+    if resumed_settings(problem, plan.settings, overrides, preset) != plan.settings:
         raise InputError(
             f"{run.folder} was trained with other settings. To resume it, leave them out."
         )
-    return plan
+    return plan.settings
 
 
 def _resumed(position: Position, request: Position, seed: int | None) -> Position:
     if seed not in (None, position.seed):
-        raise InputError(f"this run has the seed {position.seed}. To resume it, leave the seed out.")
+        raise InputError(
+            f"this run has the seed {position.seed}. To resume it, leave the seed out."
+        )
     if request.steps is not None:
         if request.steps < position.step:
             raise InputError(f"this run has taken {position.step} steps already. Ask for more.")
@@ -130,6 +176,7 @@ def _resumed(position: Position, request: Position, seed: int | None) -> Positio
 def _train(
     problem: Problem,
     plan: Plan,
+    labels: Labels | None,
     position: Position,
     seed: int | None,
     stored: Run | None,
@@ -138,7 +185,7 @@ def _train(
     report: Report,
 ) -> Model:
     operator = operator_for(problem, plan)
-    trainer = Trainer(objective_for(operator), plan.settings.training)
+    trainer = Trainer(objective_for(operator, labels), plan.settings.training)
     state = trainer.new_state(operator.new_network(position.seed))
     surrogate = Surrogate(operator, state["network"])
     if stored:
@@ -147,8 +194,9 @@ def _train(
     elif position.steps is None and position.minutes is None:
         position.steps = plan.settings.training.steps
         position.minutes = None if position.steps else _DEFAULT_MINUTES[len(problem.space)]
-    if writer and not stored:
-        writer.create(problem, plan, state, position)
+    with devices.together():
+        if writer and not stored:
+            writer.create(problem, plan, state, position, labels.arrays() if labels else None)
     earlier, end = position.seconds, started + 60 * (position.minutes or math.inf)
 
     def save(state: State, position: Position) -> None:
@@ -160,7 +208,13 @@ def _train(
         state = trainer.devices.replicate(state)
         trainer.compile(state, meanwhile=rehearsal.start)
         state, position = run_loop(
-            trainer, state, position, started=started, deadline=rehearsal.deadline, save=save, report=report
+            trainer,
+            state,
+            position,
+            started=started,
+            deadline=rehearsal.deadline,
+            save=save,
+            report=report,
         )
         report(1, "checking against the solver")
         reference, untrained = rehearsal.result()

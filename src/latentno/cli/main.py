@@ -7,7 +7,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from latentno import __version__
-from latentno.cli import predict, problems, train
+from latentno.cli import calibrate, export, predict, problems, report, study, train
 from latentno.errors import ComputationError, InputError, LatentnoWarning
 
 app = typer.Typer(
@@ -21,8 +21,12 @@ for command in (
     predict.evaluate,
     problems.sample,
     problems.solve,
+    report.report,
+    export.export,
+    calibrate.calibrate,
 ):
     app.command()(command)
+app.add_typer(study.app, name="study")
 
 
 def _print_version(wanted: bool) -> None:

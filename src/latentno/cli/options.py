@@ -31,6 +31,10 @@ Map = Annotated[
     list[str] | None,
     typer.Option("--map", metavar="NAME=ARRAY:AXES", help="Name and axis order of a stored array."),
 ]
+Kind = Annotated[str | None, typer.Option("--model", help="latent (default) or vanilla.")]
+Preset = Annotated[
+    str | None, typer.Option("--preset", help="paper: the networks and training as published.")
+]
 Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Override a model or training setting."),

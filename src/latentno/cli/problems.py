@@ -4,7 +4,18 @@ from typing import Annotated
 
 import typer
 
-from latentno.cli.options import At, InputsFile, Json, Map, OutFile, ProblemName, Set, parse_points
+from latentno.cli.options import (
+    At,
+    InputsFile,
+    Json,
+    Kind,
+    Map,
+    OutFile,
+    Preset,
+    ProblemName,
+    Set,
+    parse_points,
+)
 from latentno.cli.output import print_result
 from latentno.errors import InputError, suggestion
 from latentno.problem.files import built_in_problems
@@ -27,14 +38,22 @@ def problems(
         print(texts[name], end="")
 
 
-def check(problem: ProblemName, assignments: Set = None, as_json: Json = False) -> None:
+def check(
+    problem: ProblemName,
+    model: Kind = None,
+    preset: Preset = None,
+    assignments: Set = None,
+    as_json: Json = False,
+) -> None:
     """Say how a problem was understood, and the sizes chosen."""
+    from latentno.api.configure import choose_settings, overrides_from
     from latentno.io.problem_files import load_problem
-    from latentno.models.settings import merge, nested, parse_assignments
+    from latentno.models.settings import parse_assignments
     from latentno.problem.schema import located
 
     loaded = load_problem(problem)
-    settings = merge(loaded.settings, nested(parse_assignments(assignments or ())))
+    overrides = overrides_from(parse_assignments(assignments or ()), model)
+    settings = choose_settings(loaded, overrides, preset)
 
     from latentno.api.describe import describe
     from latentno.training.recipes import plan_for

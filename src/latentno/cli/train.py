@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from latentno.cli.options import Json, ProblemName, Set
+from latentno.cli.options import Json, Kind, Map, Preset, ProblemName, Set
 from latentno.cli.output import print_result
 
 # When the process started, near enough: --minutes counts from there.
@@ -23,8 +23,13 @@ def train(
     steps: Annotated[int | None, typer.Option(help="Take this many steps instead.")] = None,
     seed: Annotated[int | None, typer.Option(help="Default: 0.")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in --out.")] = False,
-    model: Annotated[str | None, typer.Option(help="latent (default) or vanilla.")] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the run in --out.")
+    ] = False,
+    model: Kind = None,
+    preset: Preset = None,
+    data: Annotated[Path | None, typer.Option(help="Labelled trajectories to fit as well.")] = None,
+    mapping: Map = None,
     assignments: Set = None,
     as_json: Json = False,
 ) -> None:
@@ -36,6 +41,7 @@ def train(
 
     from latentno.api.train import train
     from latentno.models.compilation import use_disk_cache
+    from latentno.training.devices import is_writer
     from latentno.training.loop import Stopped
 
     use_disk_cache()
@@ -49,10 +55,14 @@ def train(
             resume=resume,
             overwrite=overwrite,
             model=model,
+            preset=preset,
+            data=data,
+            mapping=mapping or (),
             settings=settings,
             _started=_STARTED,
         )
     except Stopped as stop:
         print(stop, file=sys.stderr)
         raise typer.Exit(128 + stop.signal_number) from None
-    print_result(trained.metrics | {"out": out}, as_json)
+    if is_writer():
+        print_result(trained.metrics | {"out": out}, as_json)

@@ -11,10 +11,13 @@ from latentno.problem.schema import Integer, OneOrMore, Table, validated
 
 Size = Annotated[Integer, Field(ge=1, le=2048)]
 Weight = Annotated[float, Field(ge=0, le=1e12)]
+Points = Annotated[Integer, Field(ge=1, le=8192)]
 
 
 class ModelSettings(Table):
     kind: Literal["latent", "vanilla"] = "latent"
+    # "spectral" is the default recipe, and "mlp" the paper's.
+    trunk: Literal["spectral", "mlp"] = "spectral"
     modes: OneOrMore[Annotated[Integer, Field(ge=6, le=2049)]] | None = None
     latent: Size | None = None
     terms: Annotated[Integer, Field(ge=1, le=256)] | None = None
@@ -23,7 +26,19 @@ class ModelSettings(Table):
     components: Size | None = None
     frequencies: Annotated[Integer, Field(ge=0, le=256)] | None = None
     probes: Annotated[Integer, Field(ge=0, le=32)] | None = None
+    stages: Annotated[Integer, Field(ge=1, le=8)] | None = None
     windows: Annotated[Integer, Field(ge=1, le=64)] | None = None
+    # The paper's recipe.
+    basis: Size | None = None
+    activation: Literal["silu", "tanh"] | None = None
+    filters: Annotated[OneOrMore[Size], Field(max_length=8)] | None = None
+    branch_width: Size | None = None
+    branch_depth: Annotated[Integer, Field(ge=1, le=16)] | None = None
+    branch_activation: Literal["silu", "tanh", "relu"] | None = None
+    fourier: Annotated[Integer, Field(ge=0, le=256)] | None = None
+    multiplier: bool | None = None
+    repeat_end: bool | None = None
+    scaled: bool | None = None
 
 
 class TrainingSettings(Table):
@@ -38,6 +53,26 @@ class TrainingSettings(Table):
     causality: Annotated[float, Field(ge=0, le=50)] | None = None
     horizon: float | None = None
     validation: Annotated[Integer, Field(ge=1, le=10_000)] | None = None
+    # The paper's recipe. Points are counted along each space axis.
+    pool: Annotated[Integer, Field(ge=0, le=10**6)] | None = None
+    points: Points | None = None
+    boundary_times: Size | None = None
+    boundary_points: Points | None = None
+    initial_points: Points | None = None
+    # Labelled trajectories.
+    n_train: Annotated[Integer, Field(ge=0, le=10**6)] | None = None
+    data_batch: Size | None = None
+    latent_supervision: Literal["pca", "autoencoder"] | None = None
+    # The five weights of the loss; None is 1.
+    residual_weight: Weight | None = None
+    boundary_weight: Weight | None = None
+    initial_weight: Weight | None = None
+    data_weight: Weight | None = None
+    latent_weight: Weight | None = None
+
+    def weight(self, term: str) -> float:
+        value = getattr(self, f"{term}_weight")
+        return 1.0 if value is None else value
 
 
 class Settings(Table):
@@ -79,7 +114,9 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not equals or "." not in key:
-            raise InputError(f'--set "{assignment}": write TABLE.KEY=VALUE, e.g. training.batch=32.')
+            raise InputError(
+                f'--set "{assignment}": write TABLE.KEY=VALUE, e.g. training.batch=32.'
+            )
         try:
             overrides[key] = tomllib.loads(f"value = {text}")["value"]
         except (ValueError, RecursionError):

@@ -1,19 +1,41 @@
 """Which plan and which loss a set of settings asks for."""
 
+import dataclasses
+
+from latentno.models.deeponet import LatentDeepONet, VanillaDeepONet
 from latentno.models.operator import Operator
 from latentno.models.plan import Plan
 from latentno.models.settings import Settings
 from latentno.models.spectral import SpectralOperator
 from latentno.problem.problem import Problem
+from latentno.training.labels import Labels, WeightedLoss
 from latentno.training.objective import Objective
+from latentno.training.paper_plan import make_paper_plan
+from latentno.training.penalty_loss import PenaltyLoss
 from latentno.training.projected_loss import ProjectedLoss
 from latentno.training.sizing import make_plan
 
+_DEFAULT_DATA_BATCH = 4
+
 
 def plan_for(problem: Problem, settings: Settings) -> Plan:
-    return make_plan(problem, settings)
+    is_default = settings.model.trunk == "spectral"
+    plan = (make_plan if is_default else make_paper_plan)(problem, settings)
+    if not (count := settings.training.n_train):
+        return plan
+    # A whole trajectory costs many steps of the default recipe, which sees few times.
+    batch = min(count, _DEFAULT_DATA_BATCH if is_default else plan.settings.training.batch or 1)
+    return dataclasses.replace(plan, settings=plan.settings.filled(training={"data_batch": batch}))
 
 
-def objective_for(operator: Operator) -> Objective:
-    assert isinstance(operator, SpectralOperator)
-    return ProjectedLoss(operator)
+def objective_for(operator: Operator, labels: Labels | None = None) -> Objective:
+    physics: Objective
+    if isinstance(operator, LatentDeepONet | VanillaDeepONet):
+        physics, weight = PenaltyLoss(operator, labels.inputs if labels else None), 1.0
+    else:
+        assert isinstance(operator, SpectralOperator)
+        physics, weight = (
+            ProjectedLoss(operator),
+            operator.plan.settings.training.weight("residual"),
+        )
+    return WeightedLoss(physics, weight, operator, labels) if labels or weight != 1 else physics

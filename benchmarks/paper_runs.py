@@ -1,0 +1,135 @@
+"""Trainings with the paper's presets.
+
+schedule    the 50,000 steps of diffusion-reaction, at 64 x 64 collocation points, for both models;
+            the runs are kept under --out, and an unfinished one is taken up again
+presets     all eight presets at full size for a few steps: the loss on one batch before and after
+equal-time  latent against vanilla, each for --seconds of steps, at fewer collocation points;
+            on burgers-1d also their error past t = 1, where they were never trained
+"""
+
+import argparse
+import json
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+from paper_step import print_rows
+
+import latentno
+from latentno.analysis import metrics
+from latentno.analysis.reference import solve_unseen
+from latentno.io.runs import Run
+from latentno.io.tensors import write_json
+from latentno.models.compilation import use_disk_cache
+from latentno.models.surrogate import Surrogate
+from latentno.studies.step_cost import compiled_trainer
+from latentno.training.trainer import State, Trainer, learning_rates
+
+MODELS = ("latent", "vanilla")
+# For equal-time: the same cut for both models, so that each takes a useful number of steps.
+CUTS = {
+    "diffusion-reaction-1d": {"times": 64, "points": 64},
+    "burgers-1d": {"times": 32, "points": 64, "batch": 32},
+    "stove-2d": {"times": 8, "points": 16, "batch": 8},
+    "burgers-2d": {"times": 8, "points": 16, "batch": 16},
+}
+TEST_SAMPLES = {1: 32, 2: 8}
+
+
+def schedule(options: argparse.Namespace) -> Iterator[dict]:
+    for kind in MODELS:
+        run = Run(options.out / "schedule" / kind)
+        if not (run.folder / "result.json").exists():
+            latentno.train(
+                "diffusion-reaction-1d",
+                run.folder,
+                steps=options.steps,
+                resume=True,
+                model=kind,
+                preset="paper",
+                settings={"training.times": 64, "training.points": 64},
+            )
+        result = json.loads((run.folder / "result.json").read_text())
+        keys = ("steps", "parameters", "rel_l2", "r2", "residual", "samples", "seconds")
+        yield {"model": kind} | {key: result[key] for key in keys}
+
+
+def advance(trainer: Trainer, state: State, step: int, count: int) -> State:
+    rates = learning_rates(trainer.settings, step + np.arange(count), np.zeros(count))
+    return trainer.round(state, 0, step, rates)[0]
+
+
+def presets(options: argparse.Namespace) -> Iterator[dict]:
+    for name in options.problems:
+        for kind in MODELS:
+            trainer, state = compiled_trainer(name, "paper", {"model.kind": kind})
+            steps, still = options.steps or 10, np.zeros(1, np.float32)
+            # A step of length zero with another seed gives the loss on a batch never trained on.
+            before, begun = trainer.round(state, 1, 0, still)[1][0], time.perf_counter()
+            for step in range(steps):
+                state = advance(trainer, state, step, 1)
+            seconds = (time.perf_counter() - begun) / steps
+            after = trainer.round(state, 1, 0, still)[1][0]
+            row = {"problem": name, "model": kind, "steps": steps, "seconds per step": seconds}
+            yield row | {"loss before": float(before), "loss after": float(after)}
+
+
+def trained_for(name: str, kind: str, options: argparse.Namespace) -> tuple[Surrogate, int]:
+    """The clock runs during the steps alone: compiling and checking are not counted."""
+    settings = {"model.kind": kind} | {f"training.{key}": v for key, v in CUTS[name].items()}
+    trainer, state = compiled_trainer(name, "paper", settings)
+    step, end = 0, time.perf_counter() + options.seconds
+    while time.perf_counter() < end:
+        state, step = (
+            advance(trainer, state, step, trainer.objective.steps),
+            step + trainer.objective.steps,
+        )
+    return Surrogate(trainer.objective._operator, jax.device_get(state["network"])), step
+
+
+def equal_time(options: argparse.Namespace) -> Iterator[dict]:
+    for name in options.problems:
+        problem = latentno.load_problem(name)
+        count = TEST_SAMPLES[len(problem.space)]
+        references = {"rel_l2": solve_unseen(problem, count)}
+        if name == "burgers-1d":
+            later = problem.grid | {"t": np.linspace(1, 5, 41)[1:]}
+            references["rel_l2 on (1, 5]"] = solve_unseen(problem, count, coordinates=later)
+        for kind in MODELS:
+            surrogate, steps = trained_for(name, kind, options)
+            row = {"problem": name, "model": kind, "seconds": options.seconds, "steps": steps}
+            row |= dict.fromkeys(("rel_l2", "rel_l2 on (1, 5]"), "")
+            for key, reference in references.items():
+                # `fields` takes any time; it is the public `predict` that refuses to extrapolate.
+                fields = surrogate.fields(reference.inputs, reference.coordinates)
+                row[key] = metrics.summary(metrics.errors_by_unknown(fields, reference.fields))[
+                    "rel_l2"
+                ]
+            yield row
+
+
+PARTS = {"schedule": schedule, "presets": presets, "equal-time": equal_time}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("--problems", nargs="+", choices=CUTS, default=list(CUTS))
+    parser.add_argument("--steps", type=int, help="default: 50,000 for schedule, 10 for presets")
+    parser.add_argument("--seconds", type=float, default=30, help="for equal-time")
+    parser.add_argument("--out", type=Path, default=Path("runs/paper"))
+    options, rows = parser.parse_args(), []
+    options.out.mkdir(parents=True, exist_ok=True)
+    use_disk_cache()
+    for row in PARTS[options.part](options):
+        rows.append(row)
+        write_json(options.out / f"{options.part}.json", rows)
+    print_rows(rows)
+
+
+if __name__ == "__main__":
+    main()
