@@ -65,10 +65,12 @@ def test_the_deviation_is_calibrated_and_vanishes_where_values_are_stated(model,
     results = model.predict(inputs, uncertainty=True)
     deviation, error = results["u_std"], np.abs(results["u"] - exact)
     scores = error[:, 1:, 1:-1] / deviation[:, 1:, 1:-1]
-    assert 0.5 < np.mean(scores < 1) < 0.9
+    assert np.mean(scores < 1) > 0.6
+    assert np.median(scores) > 0.4
     assert np.mean(scores < 2) > 0.9
     assert deviation[:, 0].max() == 0
     assert deviation[:, :, [0, -1]].max() < 1e-9
+    assert not model.predict(inputs, x=0, uncertainty=True)["error_bound"].any()
 
 
 def test_a_sample_has_the_same_bound_alone_and_among_others(model, fresh):

@@ -17,8 +17,12 @@ ENOUGH_RUNS = 19
 _PREFIX = "uncertainty/"
 # For what the solver runs do not show: other output points, and inputs at the edge of the prior.
 _MARGIN = 1.2
+# A good estimate puts most errors at almost exactly one deviation: keep them on the inside.
+_SLACK = 1.05
 # The relative error of a model's single-precision arithmetic.
 _ROUNDING = 1e-6
+# Below this share of an unknown's scale, values are the rounding of a zero that a condition states.
+_ZERO = 1e-11
 # Along one axis, fewer points than this, or a smaller share of it, do not average errors out.
 _FEW_POINTS, _SMALL_SHARE = 8, 0.75
 _FITTED_POINTS, _FIT_STEPS = 50_000, 40
@@ -48,7 +52,10 @@ class Uncertainty:
                     weights = self._arrays[f"weights/{name}"]
                     deviation = _deviation(surrogate, name, weights, terms[name], values)
                     results[f"{name}_std"][part] = deviation
-                    relative = _relative(_norms(deviation), _norms(values), factor)
+                    expected, size = _norms(deviation), _norms(values)
+                    zero = _ZERO * surrogate.system.scale_of(name)[1] * math.sqrt(values[0].size)
+                    relative = _relative(expected, size, factor)
+                    relative[np.maximum(expected, size) < zero] = 0
                     bound[part] = np.maximum(bound[part], relative)
         return results | {"error_bound": bound}
 
@@ -79,7 +86,7 @@ def calibrate_uncertainty(
     inputs, inside = select(reference.inputs, used), len(problem.grid["t"])
     scores: dict[str, list[NDArray]] = {"trajectory": [], "times": [], "marching": [], "points": []}
     with np.errstate(all="ignore"):
-        arrays = terms_for(surrogate.operator).prepare(surrogate)
+        arrays = terms_for(surrogate).prepare(surrogate)
         parts = [terms for _, terms in _terms(surrogate, arrays, inputs, at)]
         for name, values in select(predictions, used).items():
             terms, scale = (
@@ -87,7 +94,7 @@ def calibrate_uncertainty(
                 surrogate.system.scale_of(name)[1],
             )
             error = np.abs(values - reference.fields[name][used])
-            error = np.maximum(error - _ROUNDING * scale, 0)
+            error = np.where(error < _ROUNDING * scale, 0, error)
             chosen = np.random.default_rng(0).integers(error.size, size=_FITTED_POINTS)
             weights = _fit_weights(
                 terms.reshape(2, -1)[:, chosen], (error.flat[chosen] / scale) ** 2
@@ -115,7 +122,7 @@ def calibrate_uncertainty(
 def _terms(
     surrogate: Surrogate, prepared: Arrays, inputs: Arrays, at: Arrays
 ) -> Iterator[tuple[slice, dict[str, NDArray]]]:
-    terms = terms_for(surrogate.operator)
+    terms = terms_for(surrogate)
     for part in chunks(sample_count(inputs), 1, terms.batch):
         yield part, terms(surrogate, prepared, select(inputs, part), at)
 
@@ -149,7 +156,7 @@ def _fit_weights(terms: NDArray, squares: NDArray) -> NDArray:
         weights = np.maximum(weights * change**0.7, least)
     # Errors are not quite normal: widen until one and two deviations hold what they should.
     needed = np.quantile(squares / (weights @ terms), [0.6827, 0.9545]) / [1, 4]
-    return max(1, *needed) * weights / sizes
+    return max(1, *needed) * _SLACK**2 * weights / sizes
 
 
 def _norms(values: NDArray, kept: int = 1) -> NDArray:

@@ -1,6 +1,6 @@
 """The two terms of a prediction's variance, before any calibration.
 
-Both kinds give, for each unknown, [term, sample, t, x, y, z], in scaled units squared.
+Both kinds give, for each unknown, [term, sample, t, x, y, z] in scaled units squared.
 """
 
 import functools
@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from latentno.analysis import metrics
 from latentno.analysis.error_equation import ErrorEquation
-from latentno.models.operator import Operator
 from latentno.models.spectral import SpectralOperator
 from latentno.models.surrogate import Arrays, Surrogate
 from latentno.problem.interpolation import along
@@ -40,7 +39,8 @@ class Terms(Protocol):
 
 
 @functools.lru_cache(maxsize=4)
-def terms_for(operator: Operator) -> Terms:
+def terms_for(surrogate: Surrogate) -> Terms:
+    operator = surrogate.operator
     return SpectralTerms(operator) if isinstance(operator, SpectralOperator) else ResidualTerms()
 
 

@@ -23,7 +23,7 @@ def write_report(folder: Path, out: Path | None = None) -> dict[str, Any]:
     check_writable(out)
     surrogate = model._surrogate
     reference = check.reference_for(surrogate, stream=_REPORT_STREAM)
-    fresh = check.examine(surrogate, reference).result
+    fresh = check.examine(surrogate, reference, calibrates=False).result
     result = model.metrics or fresh
     with warnings.catch_warnings(record=True, action="always", category=LatentnoWarning) as caught:
         check.warn_of(result)
