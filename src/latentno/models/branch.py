@@ -36,7 +36,7 @@ class Branch(eqx.Module):
         assert model.branch_width and model.branch_depth and model.branch_activation
         self.repeated = tuple((n, _repeated_axes(f, model)) for n, f in problem.inputs.items())
         layers, features = layout(problem, model)
-        self.convolutions = [Dense(*sizes, random, gain=math.sqrt(2)) for _, *sizes in layers]
+        self.convolutions = [Dense(seen, made, random, math.sqrt(2)) for _, seen, made in layers]
         hidden = [model.branch_width] * model.branch_depth
         self.head = MLP([features, *hidden, outputs], random, model.branch_activation)
 
@@ -56,22 +56,17 @@ class Branch(eqx.Module):
         return self.head(jnp.concatenate(flat, 1) if flat else jnp.ones((1, 1)))
 
     def _convolve(self, image: Float[Array, "sample *points channel"]) -> Array:
+        """As matrix products on patches: on a CPU, XLA's convolution is slow inside a loop."""
         count = image.ndim - 2
-        names = "XYZT"[:count]
         for layer in self.convolutions:
-            kernel = layer.matrix[:-1].reshape(*[_KERNEL] * count, image.shape[-1], -1)
-            pairs = [(size - _KERNEL + 1) // 2 for size in image.shape[1:-1]]
             # Averaging would drop an odd last row, so that is never computed.
-            image = image[:, *(slice(2 * size + _KERNEL - 1) for size in pairs)]
-            numbers = (f"N{names}C", f"{names}IO", f"N{names}C")
-            image = jax.lax.conv_general_dilated(
-                image, kernel, (1,) * count, "VALID", dimension_numbers=numbers
-            )
-            image = ACTIVATIONS[self.head.activation](image + layer.matrix[-1])
-            image = image.reshape(image.shape[0], *(n for size in pairs for n in (size, 2)), -1)
-            corners = itertools.product((0, 1), repeat=count)
-            picks = ([part for at in corner for part in (slice(None), at)] for corner in corners)
-            image = sum((image[:, *pick] for pick in picks), jnp.zeros(())) / 2**count
+            pairs = [(size - _KERNEL + 1) // 2 for size in image.shape[1:-1]]
+            shifts = ([slice(at, at + 2 * size) for at in range(_KERNEL)] for size in pairs)
+            patches = jnp.concatenate([image[:, *at] for at in itertools.product(*shifts)], -1)
+            maps = ACTIVATIONS[self.head.activation](layer(patches.reshape(-1, patches.shape[-1])))
+            halves = (n for size in pairs for n in (size, 2))
+            maps = maps.reshape(image.shape[0], *halves, maps.shape[-1])
+            image = maps.mean(tuple(range(2, 2 * count + 1, 2)))
         return image
 
 
@@ -93,7 +88,8 @@ def layout(problem: Problem, model: ModelSettings) -> tuple[list[tuple[int, int,
             "model.filters: convolutions need input fields that all share their sensors, on up "
             "to three axes. Set model.filters=[] for a plain MLP."
         )
-    layers, shape, channels = [], np.array(max(shapes)), len(fields)
+    layers: list[tuple[int, int, int]] = []
+    shape, channels = np.array(max(shapes)), len(fields)
     for filters in model.filters:
         shape = (shape - _KERNEL + 1) // 2
         if shape.min() < 1:

@@ -66,7 +66,7 @@ class MLP(eqx.Module):
 class LatentNetwork(eqx.Module):
     """The Latent-DeepONet, z = Σₚ branchₚ(ξ) trunkₚ(t), and the reconstruction branch c(z)."""
 
-    branch: Callable[[Array], Array]
+    branch: Callable[..., Array]
     trunk: MLP
     decoder: MLP
     size: int = eqx.field(static=True)

@@ -54,8 +54,12 @@ def _draw(
     for group in groups:
         for case in group["cases"] if group["n_train"] == min(counts) else ():
             _, seconds, loss = np.reshape(case.get("history", []), (-1, 3)).T
-            curves.semilogy(seconds, loss, color=COLOURS[group["model"]], linewidth=1, alpha=0.8)
-    curves.set(title=f"training loss, with {min(counts)} labels", xlabel="seconds")
+            curves.semilogy(
+                seconds - seconds[:1], loss, color=COLOURS[group["model"]], linewidth=1, alpha=0.8
+            )
+    curves.set(
+        title=f"training loss, with {min(counts)} labels", xlabel="seconds since the first step"
+    )
     handles = [Patch(color=COLOURS[kind], label=kind) for kind in models]
     figure.legend(handles=handles, loc="outside upper center", ncols=2)
     return figure

@@ -102,7 +102,8 @@ class Trainings:
             with progress_display(True) as report:
                 labels = solve_labels(self._problem, count, report)
             arrays: dict[str, Any] = input_layout(self._problem, labels.coordinates)[0]
-            np.savez(buffer := io.BytesIO(), **arrays, **labels.inputs, **labels.fields)
+            arrays |= labels.inputs | labels.fields
+            np.savez(buffer := io.BytesIO(), **arrays)
             write_atomically(path, buffer.getvalue())
         return path
 

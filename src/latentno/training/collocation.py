@@ -74,7 +74,8 @@ def vanilla_loss(
         data = penalty.data(inputs, own, points)
 
         def tile(shared: Tree, _: None, cut: Cut) -> Array:
-            fields = operator.columns(*shared, cut(own, 0), points, penalty.forms)
+            trunk, folded = shared
+            fields = operator.columns(trunk, folded, cut(own, 0), points, penalty.forms)
             return penalty.squares(fields, {n: cut(v, 1) for n, v in data.items()}, points, 2)
 
         size = _limit(_ROWS) // math.prod(map(len, points.values()))

@@ -98,16 +98,9 @@ class WeightedLoss:
             select(jax.tree.map(jnp.asarray, arrays), rows) for arrays in self._arrays
         )
         predicted = self._predict(network, inputs)
-        misfit = sum(self._size(predicted[name] - values) for name, values in fields.items())
+        misfit = sum(((predicted[name] - values) ** 2).mean() for name, values in fields.items())
         total = self._settings.weight("data") * jnp.asarray(misfit)
         if targets:
             latent = self._operator.latent(network, inputs, self._times)
-            total += self._settings.weight("latent") * self._size(latent - targets["z"])
+            total += self._settings.weight("latent") * ((latent - targets["z"]) ** 2).mean()
         return total
-
-    def _size(self, difference: Array) -> Array:
-        import os
-
-        if os.environ.get("NORM"):
-            return jnp.sqrt((difference**2).reshape(len(difference), -1).mean(1) + 1e-20).mean()
-        return (difference**2).mean()

@@ -1,5 +1,6 @@
 """Fills in what the settings of the paper's recipe leave open."""
 
+from latentno.errors import InputError
 from latentno.models.plan import Plan
 from latentno.models.settings import Settings
 from latentno.problem.priors import NumpyRandom
@@ -11,9 +12,16 @@ from latentno.training.survey import SURVEY_STREAM, Survey
 
 # Collocation points along each axis, by the number of space axes.
 _POINTS = {1: 64, 2: 16, 3: 8}
+# Points are cut into chunks along one axis only, and a whole plane of them must fit.
+_MOST_POINTS_3D = 256
 
 
 def make_paper_plan(problem: Problem, settings: Settings) -> Plan:
+    for key in ("points", "initial_points") if len(problem.space) == 3 else ():
+        if (getattr(settings.training, key) or 0) > _MOST_POINTS_3D:
+            raise InputError(
+                f"training.{key} counts along each axis; in 3-D the limit is {_MOST_POINTS_3D}."
+            )
     model = settings.model
     width, depth, activation = model.width or 64, model.depth or 3, model.activation or "silu"
     settings = settings.filled(

@@ -15,7 +15,7 @@ from latentno.problem.conditions import Condition, Face
 from latentno.problem.equations import unknown_jets
 from latentno.problem.functions import Array, Evaluator
 from latentno.problem.interpolation import spline_weights
-from latentno.problem.symbols import Jet, as_jet, expand_fluxes
+from latentno.problem.symbols import Jet, expand_fluxes
 from latentno.space.grid import Grid
 from latentno.space.system import System
 
@@ -66,8 +66,8 @@ class Penalty:
         """`fields` holds the values of `forms`, with their axes in the order of the data's."""
         remaining = iter(fields)
         linear = [next(remaining) if form else 0 for form in self._linear]
-        state = dict(zip(self._jets, remaining, strict=True))
-        rest = Evaluator(jnp, lambda s: data[s.name] if s.name in data else state[as_jet(s)])
+        known = data | dict(zip((jet.symbol.name for jet in self._jets), remaining, strict=True))
+        rest = Evaluator(jnp, lambda symbol: known[symbol.name])
         return [part + rest(e) for part, e in zip(linear, self.rests, strict=True)]
 
     def squares(self, fields: Sequence[Array], data: Data, points: Coordinates, axis: int) -> Array:
