@@ -23,7 +23,9 @@ def test_legendre_modes_are_orthonormal_eigenvectors_that_meet_the_conditions(si
     basis = LegendreBasis(size, 2, (left, right), ())
     points, weights = quadrature(size + 1, False)
     tests = basis.values(points)[:, : basis.modes].T * weights
-    assert tests @ basis.values(points) == pytest.approx(np.eye(*basis.spectrum.shape)[: basis.modes], abs=1e-9)
+    assert tests @ basis.values(points) == pytest.approx(
+        np.eye(*basis.spectrum.shape)[: basis.modes], abs=1e-9
+    )
     second = (tests @ basis.values(points, 2))[:, : basis.modes]
     assert second == pytest.approx(np.diag(basis.symbol(2)), abs=1e-11 * size**4)
     for constraint in (left, right):
@@ -46,7 +48,9 @@ def test_fourier_derivatives_agree_on_modes_and_on_points(pairs, order):
     basis, points = FourierBasis(2 * pairs + 1), np.linspace(0, 1, 7)
     matrix = basis.derivative(order)
     matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
-    assert basis.values(points) @ matrix == pytest.approx(basis.values(points, order), abs=1e-9 * 130**order)
+    assert basis.values(points) @ matrix == pytest.approx(
+        basis.values(points, order), abs=1e-9 * 130**order
+    )
 
 
 @QUICK
@@ -54,7 +58,9 @@ def test_fourier_derivatives_agree_on_modes_and_on_points(pairs, order):
 def test_the_spline_is_scipys(sensors, derivative):
     points = np.random.default_rng(sensors).random(9)
     expected = CubicSpline(np.linspace(0, 1, sensors), np.eye(sensors))(points, derivative)
-    assert interpolation_matrix(sensors, False, points, derivative) == pytest.approx(expected, abs=1e-8)
+    assert interpolation_matrix(sensors, False, points, derivative) == pytest.approx(
+        expected, abs=1e-8
+    )
 
 
 @QUICK

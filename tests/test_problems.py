@@ -89,13 +89,20 @@ def test_any_linear_form_of_a_condition_is_built_in():
 @pytest.mark.parametrize("boundary", [DIRICHLET, PERIODIC])
 @pytest.mark.parametrize(
     "points",
-    [np.linspace(0, 1, 201), np.linspace(1, 0, 50), np.linspace(0, 1, 90) ** 1.3, np.arange(0.5, 60) / 60],
+    [
+        np.linspace(0, 1, 201),
+        np.linspace(1, 0, 50),
+        np.linspace(0, 1, 90) ** 1.3,
+        np.arange(0.5, 60) / 60,
+    ],
     ids=["fine", "descending", "uneven", "cell centres"],
 )
 def test_inputs_at_any_points(boundary, points):
     stated = problem(initial="u = g", boundary=boundary, inputs={"g": FIELD})
     values = stated.sensor_values({"g": np.sin(2 * np.pi * points + 1), "x": points})["g"]
-    assert values[0] == pytest.approx(np.sin(2 * np.pi * stated.inputs["g"].sensors["x"] + 1), abs=2e-4)
+    assert values[0] == pytest.approx(
+        np.sin(2 * np.pi * stated.inputs["g"].sensors["x"] + 1), abs=2e-4
+    )
 
 
 def test_a_repeated_periodic_end_is_noticed_without_coordinates():

@@ -28,7 +28,9 @@ def manufactured(operator, faces, exact):
     axes = sorted({face[0] for face in faces})
     domain = {"t": [0.5, 1], "x": [-0.5, 1], "y": [0, 0.8], "z": [1, 1.5]}
     boundary = {
-        face: lines if lines == "periodic" else [f"{s} = {put_in(s, exact)}" for s in lines.split(";")]
+        face: lines
+        if lines == "periodic"
+        else [f"{s} = {put_in(s, exact)}" for s in lines.split(";")]
         for face, lines in faces.items()
     }
     states = ["u", "u_t"] if "u_tt" in operator else ["u"]
@@ -82,7 +84,9 @@ def test_manufactured_solution(case):
     operator, faces, exact = CASES[case]
     stated = manufactured(operator, faces, exact)
     at = {name: np.linspace(axis.start, axis.stop, 5) for name, axis in stated.axes.items()}
-    truth = sympy.lambdify(sympy.symbols(list(at)), exact)(*np.meshgrid(*at.values(), indexing="ij"))
+    truth = sympy.lambdify(sympy.symbols(list(at)), exact)(
+        *np.meshgrid(*at.values(), indexing="ij")
+    )
     assert relative_error(latentno.solve(stated, **at, tolerance=1e-5)["u"][0], truth) < 2e-5
 
 
@@ -134,7 +138,10 @@ def test_every_kind_of_input_at_once():
     fields = {"k": ["x"], "h": ["t"], "s": ["x", "t"], "g": ["x"]}
     inputs = {name: FIELD | {"over": over} for name, over in fields.items()} | {"b": scalar(1, 2)}
     stated = problem(
-        "u_t = diff(k*u_x, x) + s", "u = g", ends("u = h", "u_x + b*u = (1 + b)*h*exp(1)"), inputs=inputs
+        "u_t = diff(k*u_x, x) + s",
+        "u = g",
+        ends("u = h", "u_x + b*u = (1 + b)*h*exp(1)"),
+        inputs=inputs,
     )
     a, times, points = np.array([1.0, -2.0]), np.linspace(0, 1, 30), np.linspace(0, 1, 41)
     truth = a[:, None, None] * np.exp(points - times[:, None])

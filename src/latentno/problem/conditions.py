@@ -59,7 +59,9 @@ def read_conditions(
             with located(f"boundary.{face}"):
                 position = {coordinate(axis.name): sympy.Float((axis.start, axis.stop)[face.side])}
                 residuals = {
-                    line: expand_fluxes(parse_equation(line, scope), scope.fields).xreplace(position)
+                    line: expand_fluxes(parse_equation(line, scope), scope.fields).xreplace(
+                        position
+                    )
                     for line in boundary.get(str(face), ())
                 }
                 if len(residuals) < len(boundary.get(str(face), ())):

@@ -88,7 +88,9 @@ def read_axes(table: ProblemTable, constants: Mapping[str, float]) -> dict[str, 
     for name in names:
         with located(f"domain.{name}"):
             periodic = [line.strip().lower() for line in table.boundary.get(name, [])]
-            axes[name] = Axis(name, *_interval(table.domain[name], constants), periodic == ["periodic"])
+            axes[name] = Axis(
+                name, *_interval(table.domain[name], constants), periodic == ["periodic"]
+            )
     return axes
 
 
@@ -138,7 +140,9 @@ def read_prior(
     given = {"std": 1, "nu": 2.5, "mean": 0} | table.model_dump(exclude_none=True)
     if table.length:
         lengths = [number("length", length) for length in _per_axis(table.length, table, "length")]
-        expand = functools.partial(priors.rbf_expansion, field, lengths, number("std", given["std"]))
+        expand = functools.partial(
+            priors.rbf_expansion, field, lengths, number("std", given["std"])
+        )
         if table.prior == "matern":
             nu = number("nu", given["nu"], high=50)
             expand = functools.partial(priors.matern_expansion, *expand.args, nu)

@@ -105,7 +105,9 @@ def read_initial(
             residual = expand_fluxes(parse_equation(line, scope), scope.fields)
             found = unknown_jets(residual, unknowns)
             if len(found) != 1 or found[0] not in states:
-                raise InputError(f'"{line}" is no initial condition of this problem. Give {wanted}.')
+                raise InputError(
+                    f'"{line}" is no initial condition of this problem. Give {wanted}.'
+                )
             if found[0] in values:
                 raise InputError(f"{found[0]} has two initial conditions. Remove one.")
             (values[found[0]],) = _solve_linear([residual], found, scope.fields)

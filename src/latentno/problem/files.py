@@ -41,6 +41,8 @@ def read_problem_keys(path: Path) -> dict[str, Any]:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError:
             text = text.translate(_TYPOGRAPHY)
-            return tomllib.loads(_BARE_KEY.sub(lambda key: f'"{key[1]}"' if key[1] else key[0], text))
+            return tomllib.loads(
+                _BARE_KEY.sub(lambda key: f'"{key[1]}"' if key[1] else key[0], text)
+            )
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}.") from None

@@ -110,7 +110,9 @@ def nominal_robin(solution: Solution) -> list[float]:
     galerkin, found = solution.galerkin, []
     for condition in galerkin.system.weak:
         grid = galerkin.grid(condition.face)
-        fields = galerkin.fields(solution.extended, dict(solution.inputs), solution.times[None], grid)
+        fields = galerkin.fields(
+            solution.extended, dict(solution.inputs), solution.times[None], grid
+        )
         values = np.nan_to_num(fields(galerkin.system.robin_coefficient(condition)), posinf=0)
         found.append(float(f"{max(values.max(), 0):.3g}"))
     return found
@@ -131,7 +133,8 @@ def refine(
     while True:
         work = budget.work
         try:
-            solution = integrate(system, inputs, times, level, budget, best)
+            with budget.overdrawn(best is None and breakdown is None):
+                solution = integrate(system, inputs, times, level, budget, best)
         except OutOfBudget:
             break
         except Breakdown as failure:

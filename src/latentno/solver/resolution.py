@@ -10,7 +10,7 @@ import sympy
 from numpy.typing import NDArray
 
 from latentno.problem.problem import select
-from latentno.problem.symbols import depends_on
+from latentno.problem.symbols import coordinate, depends_on
 from latentno.space.grid import Grid
 from latentno.space.system import System
 
@@ -31,6 +31,9 @@ def needed_modes(system: System, inputs: Mapping[str, NDArray]) -> dict[str, int
     ]
     inputs = select(inputs, slice(_SAMPLES))
     for data in {part for expression in expressions for part in _data(system, expression)}:
+        # A coefficient such as 1/x is singular at an end where the solution is not.
+        if data not in expressions:
+            data *= sympy.Mul(*(_taper(a) for a in problem.space if data.has(coordinate(a))))
         over = depends_on(data, problem.over)
         for axis in over:
             fine, coarse = _PROBE[len(over)]
@@ -41,6 +44,10 @@ def needed_modes(system: System, inputs: Mapping[str, NDArray]) -> dict[str, int
             values = np.moveaxis(values, 1 + list(problem.axes).index(axis), 0).reshape(fine, -1)
             needed[axis] = max(needed[axis], _bandwidth(values))
     return needed
+
+
+def _taper(axis: str) -> sympy.Expr:
+    return sympy.sin(sympy.pi * coordinate(axis))
 
 
 def _data(system: System, expression: sympy.Expr) -> Iterator[sympy.Expr]:

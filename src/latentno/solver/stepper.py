@@ -1,20 +1,24 @@
-"""Adaptive time stepping by extrapolation of the linearly implicit Euler method."""
+"""Adaptive time stepping: Krogstad's fourth-order exponential method, with step doubling."""
 
+import contextlib
 import functools
 import math
 import time as clock
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.solver.implicit import StiffPart
+from latentno.solver.stiff_part import Frozen, StiffPart
 from latentno.space.galerkin import Bound, Galerkin, States
 
-_MAX_ORDER = 6
+# After a step this far below the tolerance, so many of at most its length go unchecked.
+_SAFE, _UNCHECKED = 0.02, 3
 _SHORTEST = 1e-12
 # What an evaluation of the rates costs however small it is, in array entries.
 _OVERHEAD = 6000
+_OVERDRAFT = 5e9
 
 
 class OutOfBudget(Exception):
@@ -34,10 +38,20 @@ class Budget:
 
     work: float = math.inf
     deadline: float = math.inf
+    _credit: float = 0
+
+    @contextlib.contextmanager
+    def overdrawn(self, allowed: bool) -> Iterator[None]:
+        """Any answer is worth more than none, so a first pass may run far past the work."""
+        self._credit = _OVERDRAFT * allowed
+        try:
+            yield
+        finally:
+            self._credit = 0
 
     def spend(self, work: float) -> None:
         self.work -= work
-        if self.work < 0 or clock.monotonic() > self.deadline:
+        if self.work < -self._credit or clock.monotonic() > self.deadline:
             raise OutOfBudget
 
 
@@ -45,6 +59,13 @@ def norms(values: NDArray) -> NDArray:
     """The Euclidean norm of each sample."""
     flat = values.reshape(len(values), -1)
     return np.sqrt(np.einsum("ij,ij->i", flat, flat))
+
+
+def _combine(*terms: tuple[float, States]) -> States:
+    total = [terms[0][0] * part for part in terms[0][1]]
+    for weight, states in terms[1:]:
+        total = [a + (b if weight == 1 else weight * b) for a, b in zip(total, states, strict=True)]
+    return total
 
 
 class Stepper:
@@ -63,32 +84,44 @@ class Stepper:
         self._bound = galerkin.bind(inputs) | inputs
         self.start = galerkin.initial(self._bound, len(scales[0]))
         self._scales, self._tolerance, self._longest = list(scales), tolerance, longest
-        self._budget, self._carried = budget, functools.lru_cache(16)(self._carry)
+        self._budget, self._carried = budget, functools.lru_cache(8)(self._carry)
         self._moving = any(face.is_timed for lift in galerkin.lifts for face in lift.faces)
         transforms = len(galerkin.grid_terms) * (1 + sum(galerkin.sizes) / 64)
         entries = len(scales[0]) * math.prod(galerkin.sizes)
-        self._cost = (_OVERHEAD + entries) * (len(scales) + transforms) + sum(
-            size**2 for size in galerkin.sizes
-        ) * len(galerkin.grid_terms) / 2
+        self._cost = (_OVERHEAD + entries) * (2 * len(scales) + transforms + 2 * self._moving)
+        self._cost += sum(size**2 for size in galerkin.sizes) * len(galerkin.grid_terms) / 2
 
     def run(self, times: NDArray) -> States:
         """The extended states at ascending times on the unit scale, from `start`."""
-        start = self.start
-        results = [np.empty((len(state), len(times), *state.shape[2:])) for state in start]
-        states, now, step, stalled = start, 0.0, 1e-3, 0
+        results = [np.empty((len(state), len(times), *state.shape[2:])) for state in self.start]
+        states, now, step, stalled, safe, unchecked = self.start, 0.0, 1e-2, 0, 0.0, 0
         with np.errstate(all="ignore"):
+            stiff = self._stiff.at(states, self._bound, np.zeros((1, 1)))
             for index, target in enumerate(times):
                 while target - now > 1e-14:
-                    taken = (target - now) / math.ceil((target - now) / step - 1e-9)
-                    trial, error, order = self._step(states, now, taken, start)
-                    growth = min(max(0.8 * (error + 1e-300) ** (-1 / order), 0.1), 4)
+                    parts = math.ceil((target - now) / step - 1e-9)
+                    # Rounded, so that equal steps find their functions of W in the cache.
+                    taken = float(f"{(target - now) / parts:.11e}")
+                    end = target if parts == 1 else now + taken
+                    if unchecked and taken <= safe:
+                        trial, unchecked = self._step(stiff, states, now, taken), unchecked - 1
+                        if all(
+                            norms(new - old).max() < math.inf
+                            for new, old in zip(trial, states, strict=True)
+                        ):
+                            states, now = trial, end
+                            continue
+                    if not self._stiff.is_constant:
+                        stiff = self._stiff.at(states, self._bound, np.full((1, 1), now))
+                    trial, error = self._checked_step(stiff, states, now, taken)
+                    growth = min(max(0.85 * (error + 1e-300) ** -0.25, 0.1), 4)
                     # A state that starts from rest has no size yet to judge its error against.
                     if error <= 1 or (now < 1e-8 and taken < 1e-9 and math.isfinite(error)):
-                        states, now = trial, now + taken
-                        growth = max(growth, 2 if order < 4 or error > 1 else 1)
+                        states, now, growth = trial, end, 4 if error > 1 else growth
                         step = min(max(growth * taken, step * (taken < step / 2)), self._longest)
                     else:
                         step = growth * taken
+                    safe, unchecked = taken, _UNCHECKED * (error < _SAFE)
                     stalled += step < 1e-9
                     if step < _SHORTEST or stalled > 300 or norms(states[0]).max() > 1e100:
                         rates = self._rates(trial, now)
@@ -97,57 +130,62 @@ class Stepper:
                     result[:, index] = state[:, 0]
             return self._galerkin.extend(results, self._bound, times[None])
 
-    def _carry(self, time: float) -> States:
-        weights, times = [1.0] * len(self._galerkin.sizes), np.full((1, 1), time)
-        return [lift.smooth(weights, self._bound, times, np) for lift in self._galerkin.lifts]
-
     def _rates(self, states: States, time: float) -> States:
         self._budget.spend(self._cost)
         return self._galerkin.rates(states, self._bound, np.full((1, 1), time))
 
-    def _step(
-        self, states: States, now: float, step: float, start: States
-    ) -> tuple[States, float, int]:
-        """Raise the order until the error is small enough: (states, error / tolerance, order)."""
-        solves = self._stiff.at(states, self._bound, np.full((1, 1), now))
-        rates = functools.cache(lambda time: self._rates(states, time))
-        previous: list[States] = []
-        error = math.inf
-        for order in range(1, _MAX_ORDER + 1):
-            part, values = step / order, states
-            solve = solves(part)
-            for index in range(order):
-                # Data is taken at the end of each part, where the stiff modes must end up.
-                end = now + (index + 1) * part * self._galerkin.is_timed
-                if self._moving:
-                    # The modes that follow boundary data are moved with it, or they would lag.
-                    moves = [(b - a) / part for a, b in zip(self._carried(now + index * part), self._carried(end), strict=True)]
-                    values = [v + part * move for v, move in zip(values, moves, strict=True)]
-                    slopes = [r - move for r, move in zip(self._rates(values, end), moves, strict=True)]
-                else:
-                    slopes = self._rates(values, end) if index else rates(end)
-                values = [v + part * change for v, change in zip(values, solve(slopes), strict=True)]
-            row = [values]
-            for depth, older in enumerate(previous, 1):
-                factor = (order - depth) / depth
-                row.append([v + factor * (v - old) for v, old in zip(row[-1], older, strict=True)])
-            if order >= 3:
-                scales = [
-                    np.maximum(scale, norms(new - initial))
-                    for scale, new, initial in zip(self._scales, row[-1], start, strict=True)
-                ]
-                last, error = error, self._error(row[-1], row[-2], scales)
-                if error <= 1:
-                    self._scales = scales
-                if error <= 1 or error >= last:
-                    break
-            previous = row
-        return row[-1], error, order
+    def _carry(self, time: float) -> States:
+        weights, times = [1.0] * len(self._galerkin.sizes), np.full((1, 1), time)
+        return [lift.smooth(weights, self._bound, times, np) for lift in self._galerkin.lifts]
 
-    def _error(self, better: States, worse: States, scales: list[NDArray]) -> float:
-        floor = 1e-9 * np.max(scales, 0) + 1e-300
-        errors = [
-            norms(new - old) / (self._tolerance * (scale + floor) + 1e-14 * norms(new))
-            for new, old, scale in zip(better, worse, scales, strict=True)
+    def _step(
+        self, stiff: Frozen, states: States, now: float, step: float, rates: States | None = None
+    ) -> States:
+        # Stiff modes would lag behind changing boundary data, so they are moved with it: at
+        # the start, middle and end of the step, by these shifts and with these speeds.
+        shifts = speeds = [[0.0] * len(states)] * 3
+        if self._moving:
+            carried = [self._carried(now + step * point / 2) for point in range(3)]
+            shifts = [_combine((1, part), (-1, carried[0])) for part in carried]
+            stencils = np.array([[-3, 4, -1], [-1, 0, 1], [1, -4, 3]]) / step
+            speeds = [_combine(*zip(row, carried, strict=True)) for row in stencils]
+        first = _combine((1, rates or self._rates(states, now)), (-1, speeds[0]))
+
+        def surprise(change: States, point: int) -> States:
+            """How the rates differ from what W foresees."""
+            moved = _combine((1, states), (1, change), (1, shifts[point]))
+            rates = self._rates(moved, now + step * point / 2)
+            return _combine((1, rates), (-1, speeds[point]), (-1, first), (-1, stiff.apply(change)))
+
+        half, full = stiff.phis(step / 2), stiff.phis(step)
+        to_middle, to_end = _combine((step / 2, half[0](first))), _combine((step, full[0](first)))
+        second = surprise(to_middle, 1)
+        third = surprise(_combine((step, half[1](second)), (1, to_middle)), 1)
+        fourth = surprise(_combine((2 * step, full[1](third)), (1, to_end)), 2)
+        middle = _combine((1, second), (1, third))
+        return _combine(
+            (step, full[1](_combine((2, middle), (-1, fourth)))),
+            (4 * step, full[2](_combine((-1, middle), (1, fourth)))),
+            *((1, part) for part in (to_end, shifts[2], states)),
+        )
+
+    def _checked_step(
+        self, stiff: Frozen, states: States, now: float, step: float
+    ) -> tuple[States, float]:
+        """Two half steps, and their distance to one whole step in units of the tolerance."""
+        rates = self._rates(states, now)
+        whole = self._step(stiff, states, now, step, rates)
+        middle = self._step(stiff, states, now, step / 2, rates)
+        halves = self._step(stiff, middle, now + step / 2, step / 2)
+        scales = [
+            np.maximum(scale, norms(new - initial))
+            for scale, new, initial in zip(self._scales, halves, self.start, strict=True)
         ]
-        return float(np.nan_to_num(np.max(errors), nan=math.inf, posinf=math.inf))
+        floor, errors = 1e-9 * np.max(scales, 0) + 1e-300, []
+        for row, difference in enumerate(_combine((1, halves), (-1, whole))):
+            judged = row - (row in stiff.influence)
+            allowed = self._tolerance * (scales[judged] + floor) + 1e-14 * norms(halves[judged])
+            errors.append(norms(difference * stiff.influence.get(row, 1)) / allowed)
+        error = float(np.nan_to_num(np.max(errors), nan=math.inf, posinf=math.inf))
+        self._scales = scales if error <= 1 else self._scales
+        return halves, error

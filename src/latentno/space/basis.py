@@ -52,7 +52,9 @@ class FourierBasis:
 
     def symbol(self, order: int) -> NDArray:
         """The eigenvalues of the derivative; for odd orders, those of the complex modes."""
-        return (1j * self.frequency) ** order if order % 2 else (-(self.frequency**2)) ** (order // 2)
+        return (
+            (1j * self.frequency) ** order if order % 2 else (-(self.frequency**2)) ** (order // 2)
+        )
 
     def derivative(self, order: int) -> NDArray:
         """The derivative on coefficients: a matrix, or a vector if it is diagonal."""
@@ -92,7 +94,9 @@ class LegendreBasis:
         gap = degree - degree[:, None]
         self._slope = 2 * np.outer(self._norm, self._norm) * ((gap > 0) & (gap % 2 == 1))
 
-        rows = np.array([self._functional(constraint) for constraint in constraints]).reshape(-1, size)
+        rows = np.array([self._functional(constraint) for constraint in constraints]).reshape(
+            -1, size
+        )
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         frame, triangle = np.linalg.qr((rows / lengths).T, mode="complete")
         count, is_lifted = len(constraints), [constraint.lifted for constraint in constraints]

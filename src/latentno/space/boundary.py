@@ -49,7 +49,9 @@ class BoundaryLift:
         ]
         return functools.reduce(operator.add, parts)
 
-    def extend(self, modes: Array, bound: Mapping[str, Array], time: Array, xp: ModuleType) -> Array:
+    def extend(
+        self, modes: Array, bound: Mapping[str, Array], time: Array, xp: ModuleType
+    ) -> Array:
         if not self.faces:
             return modes
         padding = [(0, 0), (0, 0), *((0, len(basis.lifted)) for basis in self._bases)]

@@ -62,7 +62,9 @@ class DataTerms:
         problem = self._system.problem
         counts = {}
         for axis, basis in zip(problem.space, self._bases, strict=True):
-            sensors = [f.points[f.over.index(axis)] for f in problem.inputs.values() if axis in f.over]
+            sensors = [
+                f.points[f.over.index(axis)] for f in problem.inputs.values() if axis in f.over
+            ]
             if linear:
                 count = basis.size + 4 * max(sensors, default=0)
             elif kind == "timed":

@@ -16,7 +16,7 @@ import sympy
 from latentno.problem.conditions import Face
 from latentno.problem.functions import Array
 from latentno.problem.interpolation import along
-from latentno.problem.symbols import Jet, as_jet, coordinate, depends_on, jets
+from latentno.problem.symbols import Jet, as_jet, coordinate, jets
 from latentno.space.basis import Basis, fourier_basis, legendre_basis
 from latentno.space.boundary import BoundaryLift
 from latentno.space.data_terms import DataTerms, separate
@@ -85,13 +85,6 @@ class Galerkin:
         self._expressions = [self._hoist(term.expression, term.face) for term in self.grid_terms]
         self._fixed = self._steady_values({}, np)
         self._matrix = functools.cache(self._new_matrix)
-
-    @functools.cached_property
-    def is_timed(self) -> bool:
-        """Whether the rates depend on time other than through the state."""
-        over = self.problem.over | dict.fromkeys(self.problem.unknowns, "")
-        stated = [*self.problem.rates.values(), *(c.residual for c in self.problem.conditions)]
-        return any("t" in depends_on(expression, over) for expression in stated)
 
     def _bases(self, state: Jet) -> list[Basis]:
         bases: list[Basis] = []
@@ -252,7 +245,9 @@ class Galerkin:
         if self.bases[row] != self.bases[self.states.index(jet.state)]:
             return None
         value = np.ones(self.shapes[row])
-        for index, (axis, basis) in enumerate(zip(self.problem.space, self.bases[row], strict=True)):
+        for index, (axis, basis) in enumerate(
+            zip(self.problem.space, self.bases[row], strict=True)
+        ):
             if jet.order(axis) % 2 and not basis.periodic:
                 return None
             value = value * spread(basis.symbol(jet.order(axis)), index, len(self.sizes))
@@ -260,12 +255,12 @@ class Galerkin:
 
     @functools.cached_property
     def varying_terms(self) -> list[LinearTerm]:
-        """The terms on the grid, linearised in the unknown whose equation they stand in."""
+        """The terms on the grid, linearised."""
         found: dict[tuple[int, Jet], sympy.Expr] = {}
         for row, expression, flux, face in self.grid_terms:
             for symbol in sorted(expression.free_symbols, key=str):
                 jet = as_jet(symbol)
-                if face is None and jet and jet.name == self.states[row].name:
+                if face is None and jet and jet.name in self.problem.unknowns:
                     key = (row, jet.along(flux))
                     found[key] = found.get(key, 0) + expression.diff(symbol)
         return [LinearTerm(*key, coefficient) for key, coefficient in found.items()]

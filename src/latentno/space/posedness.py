@@ -81,7 +81,9 @@ def _check_growth(system: System, inputs: Mapping[str, NDArray], grid: Grid) -> 
     for direction in itertools.product((0, 1, -1), repeat=len(problem.space)):
         if direction <= (0,) * len(direction) or np.count_nonzero(direction) > 2:
             continue
-        wave = {a: d / problem.axes[a].length for a, d in zip(problem.space, direction, strict=True)}
+        wave = {
+            a: d / problem.axes[a].length for a, d in zip(problem.space, direction, strict=True)
+        }
         growth = []
         for wavenumber in _WAVENUMBERS:
             matrix = np.zeros((*shape, count, count), complex)

@@ -71,7 +71,9 @@ class System:
     def scaled(self, expression: sympy.Expr) -> sympy.Expr:
         """The same quantity in terms of scaled symbols. Offsets cancel here, in double precision."""
         axes = self.problem.axes
-        rules = {coordinate(n): axis.start + axis.length * coordinate(n) for n, axis in axes.items()}
+        rules = {
+            coordinate(n): axis.start + axis.length * coordinate(n) for n, axis in axes.items()
+        }
         for jet in jets(expression):
             is_state = jet.name in self.problem.unknowns
             offset, scale = self.scale_of(jet.state if is_state else jet.name)
