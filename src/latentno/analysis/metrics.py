@@ -59,5 +59,7 @@ def residual_points(surrogate: Surrogate) -> dict[str, NDArray]:
 
 def mean_squared_residual(surrogate: Surrogate, inputs: Arrays) -> float:
     """Of the equations as written, in the user's units."""
-    residuals = surrogate.residuals(select(inputs, slice(RESIDUAL_SAMPLES)), residual_points(surrogate))
+    residuals = surrogate.residuals(
+        select(inputs, slice(RESIDUAL_SAMPLES)), residual_points(surrogate)
+    )
     return float(np.mean([np.mean(residual.astype(float) ** 2) for residual in residuals]))

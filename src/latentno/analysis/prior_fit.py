@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from latentno.problem.priors import NumpyRandom, Samples
 from latentno.problem.problem import Problem
-from latentno.training.sizing import principal_components
+from latentno.training.features import principal_components
 from latentno.training.survey import CALIBRATION_STREAM
 
 _DRAWS = (64, 4096)

@@ -16,7 +16,7 @@ from latentno.training.survey import VALIDATION_STREAM
 
 # By the number of space axes.
 _SAMPLES = {1: 128, 2: 40, 3: 20}
-_TOLERANCE = {1: 2e-5, 2: 3e-4, 3: 1e-3}
+_TOLERANCE = {1: 1e-4, 2: 3e-4, 3: 1e-3}
 # For one batch of the solver, and for all of them.
 _BATCH_WORK, _TOTAL_WORK = 2.5e9, 6e9
 
@@ -49,8 +49,11 @@ def solve_unseen(
     count = min([count or _SAMPLES[dimensions], *held_out]) if problem.inputs else 1
     inputs = problem.draw(NumpyRandom(0, stream, held_out=True), count)
     solver = Solver(problem, coordinates, _TOLERANCE[dimensions])
-    parts, done, took = [], 0, 0.0
-    while done < count and (not parts or (work_left > 0 and time.monotonic() + took < limit.deadline)):
+    parts: list[dict[str, NDArray]] = []
+    done, took = 0, 0.0
+    while done < count and (
+        not parts or (work_left > 0 and time.monotonic() + took < limit.deadline)
+    ):
         # The first batch is small, so that a hard problem still gets one accurate answer.
         size = min(count - done, solver.batch if parts else max(1, solver.batch // 4))
         begun, limit.work, known = time.monotonic(), _BATCH_WORK, solver.error

@@ -23,7 +23,9 @@ def describe(problem: Problem, plan: Plan) -> dict[str, Any]:
             if state.along("t") not in problem.states
         ],
         "initial": [f"{state} = {show(value)}" for state, value in problem.initial.items()],
-        "boundary": [f"{c.face}: {show(c.residual)} = 0 ({_kind(c, plan)})" for c in problem.conditions],
+        "boundary": [
+            f"{c.face}: {show(c.residual)} = 0 ({_kind(c, plan)})" for c in problem.conditions
+        ],
         "inputs": [
             f"{name}: {problem.table.inputs[name].prior} prior, "
             + (
@@ -49,5 +51,11 @@ def _kind(condition: Condition, plan: Plan) -> str:
         return "a penalty"
     if len(condition.weights) > 2:
         return "built in"
-    kind = "Dirichlet" if len(condition.weights) == 1 else "Robin" if condition.weights[0] else "Neumann"
+    kind = (
+        "Dirichlet"
+        if len(condition.weights) == 1
+        else "Robin"
+        if condition.weights[0]
+        else "Neumann"
+    )
     return f"{kind}, built in"

@@ -14,15 +14,22 @@ from latentno.models.surrogate import Surrogate
 from latentno.problem.schema import located
 
 
-def evaluate(surrogate: Surrogate, path: Path | None, mapping: Sequence[str] = ()) -> dict[str, Any]:
+def evaluate(
+    surrogate: Surrogate, path: Path | None, mapping: Sequence[str] = ()
+) -> dict[str, Any]:
     if path is None:
         return check.examine(surrogate, check.reference_for(surrogate), calibrates=False).result
-    problem, parts = surrogate.problem, []
+    problem = surrogate.problem
+    parts: list[dict[str, np.ndarray]] = []
     with read_dataset(path, problem, mapping=mapping, require_unknowns=True) as data:
         shape = next(iter(data.unknowns(0, 1).values())).shape[1:]
-        even = {name: axis.even(n) for (name, axis), n in zip(problem.axes.items(), shape, strict=True)}
+        even = {
+            name: axis.even(n) for (name, axis), n in zip(problem.axes.items(), shape, strict=True)
+        }
         with located(str(path)):
-            at = surrogate.coordinates({axis: data.coordinates.get(axis, even[axis]) for axis in even})
+            at = surrogate.coordinates(
+                {axis: data.coordinates.get(axis, even[axis]) for axis in even}
+            )
         for part, inputs in sensor_chunks(problem, data, path, at):
             if not parts:
                 residual = metrics.mean_squared_residual(surrogate, inputs)

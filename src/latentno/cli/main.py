@@ -11,7 +11,10 @@ from latentno.cli import calibrate, export, predict, problems, report, study, tr
 from latentno.errors import ComputationError, InputError, LatentnoWarning
 
 app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 for command in (
     problems.problems,

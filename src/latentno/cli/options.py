@@ -21,7 +21,9 @@ RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="The folder of a 
 InputsFile = Annotated[
     Path | None, typer.Argument(metavar="INPUTS", help="A data file with the inputs.")
 ]
-OutFile = Annotated[Path, typer.Option("--out", help="The file to write; its suffix sets the format.")]
+OutFile = Annotated[
+    Path, typer.Option("--out", help="The file to write; its suffix sets the format.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 At = Annotated[
     list[str] | None,
@@ -58,7 +60,9 @@ def parse_points(texts: Sequence[str] | None) -> dict[str, Any]:
             raise InputError(f'--at "{text}": write AXIS=START:STOP:COUNT, or AXIS=VALUE.')
         start, stop, count = numbers
         if not (count.is_integer() and 1 + (start != stop) <= count <= _MAX_POINTS):
-            raise InputError(f'--at "{text}": COUNT must be a whole number from 2 to {_MAX_POINTS:,}.')
+            raise InputError(
+                f'--at "{text}": COUNT must be a whole number from 2 to {_MAX_POINTS:,}.'
+            )
         if axis in points:
             raise InputError(f"--at: {axis} is given twice.")
         points[axis] = np.linspace(start, stop, int(count))

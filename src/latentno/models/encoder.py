@@ -31,7 +31,9 @@ class Encoder:
 
     def waves(self, inputs: Mapping[str, Array], start: States, xp: ModuleType) -> dict[str, Array]:
         """Each input and state, as Fourier coefficients along the anchored axes."""
-        waves = {str(s): values[:, 0] for s, values in zip(self._galerkin.states, start, strict=False)}
+        waves = {
+            str(s): values[:, 0] for s, values in zip(self._galerkin.states, start, strict=False)
+        }
         for name, field in self._problem.inputs.items():
             waves[name] = inputs[name]
             for index, (axis, count) in enumerate(zip(field.over, field.points, strict=True), 1):
@@ -58,7 +60,9 @@ class Encoder:
             wave = self.lowest_wave(waves, name, axis)
             # Any phase serves for a field without this wave; fixing one keeps gradients finite.
             defined = (wave**2).sum(1) > 1e-10
-            phases[axis] = xp.arctan2(xp.where(defined, wave[:, 1], 0), xp.where(defined, wave[:, 0], 1))
+            phases[axis] = xp.arctan2(
+                xp.where(defined, wave[:, 1], 0), xp.where(defined, wave[:, 0], 1)
+            )
         return phases
 
     def shift(self, values: Array, over: str, phases: Phases, sign: int, xp: ModuleType) -> Array:
@@ -72,7 +76,9 @@ class Encoder:
                 values = rotate(values, angle, basis, position, xp)
         return values
 
-    def aligned(self, waves: Mapping[str, Array], name: str, phases: Phases, xp: ModuleType) -> Array:
+    def aligned(
+        self, waves: Mapping[str, Array], name: str, phases: Phases, xp: ModuleType
+    ) -> Array:
         values = self.shift(waves[name], self._over(name), phases, 1, xp)
         return values.reshape(values.shape[0], -1)
 
@@ -82,7 +88,8 @@ class Encoder:
         waves, arrays = self.waves(inputs, start, xp), self._plan.arrays
         phases = self.phases(waves, xp)
         features = [
-            (self.aligned(waves, name, phases, xp) - arrays[f"mean/{name}"]) @ arrays[f"axes/{name}"]
+            (self.aligned(waves, name, phases, xp) - arrays[f"mean/{name}"])
+            @ arrays[f"axes/{name}"]
             for name in map(str, self.inputs + self.states)
         ]
         if self._plan.reach > 1 or not features:

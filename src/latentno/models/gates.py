@@ -28,7 +28,7 @@ class Gates(eqx.Module):
         self, state: int, s: Float[Array, " time"], unsettled: Float[Array, "sample time *modes"]
     ) -> Float[Array, "sample time probe *modes"]:
         probes = self.matrix.shape[0] - 1
-        gains = np.array([_GAIN_OF_CONSTANT, *[_GAIN_IN_TIME] * probes])
+        gains = np.array([_GAIN_OF_CONSTANT, *[_GAIN_IN_TIME] * probes]) / probes**0.5
         weights = (gains * _chebyshev(s, probes, 1)) @ self.matrix
         weights = weights.reshape(s.shape[0], -1, probes, _DEGREE + 1)[:, state]
         return jnp.einsum("tjr,btr...->btj...", weights, _chebyshev(unsettled, _DEGREE, 2))

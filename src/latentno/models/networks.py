@@ -22,7 +22,9 @@ class Dense(eqx.Module):
 
     matrix: Float[Array, "inputs+1 outputs"]
 
-    def __init__(self, inputs: int, outputs: int, random: np.random.Generator, gain: float = 1):
+    def __init__(
+        self, inputs: int, outputs: int, random: np.random.Generator, gain: float = 1
+    ) -> None:
         weights = random.standard_normal((inputs, outputs)) * gain / math.sqrt(max(inputs, 1))
         # With few inputs, the units differ mainly by where they bend.
         bias = random.uniform(-gain, gain, (1, outputs)) * (inputs < 4)
@@ -46,7 +48,7 @@ class MLP(eqx.Module):
         activation: str = "silu",
         skip: bool = False,
         gain: float = 1,
-    ):
+    ) -> None:
         self.layers = [Dense(*pair, random) for pair in itertools.pairwise(sizes[:-1])]
         self.skip = skip and len(sizes) > 2
         self.layers.append(Dense(sizes[-2] + self.skip * sizes[0], sizes[-1], random, gain))

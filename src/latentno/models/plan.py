@@ -17,6 +17,8 @@ class Plan:
     nominal: dict[str, float] = field(default_factory=dict)
     # Whether the lift evolves the starting state, or holds it.
     evolves: bool = True
+    # The time for which the lift lets boundary data spread inwards.
+    penetration: float = 1.0
     # Whether the network works in the frame that drifts and oscillates with the lift.
     turns: bool = False
     # For each axis of translation symmetry, the input or state whose phase is turned to zero.
@@ -25,5 +27,7 @@ class Plan:
     warp: float = 1.0
     # Windows that a prediction may march through, those of the time domain included.
     reach: int = 1
+    # The largest norm of each scaled state that the solver showed.
+    largest: list[float] = field(default_factory=list)
     # Principal components of the inputs, and the expected size of each mode.
     arrays: dict[str, NDArray] = field(default_factory=dict)

@@ -4,7 +4,8 @@ from latentno.models.settings import Settings
 from latentno.problem.problem import Problem
 
 _SPECTRAL_ONLY = (
-    "model.modes model.components model.frequencies model.probes model.windows training.causality"
+    "model.modes model.components model.frequencies model.probes model.stages model.windows "
+    "training.causality"
 )
 _MLP_ONLY = (
     "model.basis model.activation model.filters model.branch_width model.branch_depth "

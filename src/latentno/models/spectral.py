@@ -5,10 +5,9 @@ ended, and `s` runs from 0 to 1 inside it.
 """
 
 import functools
-import math
-import os
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -31,13 +30,12 @@ from latentno.space.projection import synthesize
 from latentno.space.readout import Readout
 from latentno.space.system import System
 
-def X(k,d): return type(d)(os.environ.get(k,d))
 _TRUNK_WIDTH = 32
 # Rates of the trunk's features for what happens just after a window starts.
 _EARLY_RATES = np.array([8.0, 64.0])
 # t / (1 + _SETTLING·|L|·t) makes a mode's change vanish at the start and level off later.
-_SETTLING = X("SET",0.25)
-_VANILLA_TERMS = 96
+_SETTLING = 0.25
+VANILLA_TERMS = 96
 
 
 class SpectralNetwork(eqx.Module):
@@ -49,7 +47,7 @@ class Window(NamedTuple):
     """What a window's trajectory needs of each sample. It is fixed during a step."""
 
     bound: Bound
-    index: Array
+    number: Array
     # The starting state, less the part that carries the boundary data.
     transient: States
     features: Array
@@ -63,8 +61,8 @@ class SpectralOperator:
         self.plan, self.system = plan, System(problem, plan.scales)
         self._model = model = plan.settings.model
         assert model.modes and model.windows and model.probes is not None
-        self.galerkin = Galerkin(self.system, model.modes, plan.robin, X("OS",1.5))
-        self.lift = Lift(self.galerkin, plan.nominal, plan.evolves)
+        self.galerkin = Galerkin(self.system, model.modes, plan.robin)
+        self.lift = Lift(self.galerkin, plan.nominal, plan.evolves, plan.penetration)
         self.encoder = Encoder(self.galerkin, plan)
         self.duration = 1 / model.windows
         # The decoder gives the lowest modes of each state, as many as have a size here.
@@ -76,37 +74,45 @@ class SpectralOperator:
         assert model.latent and model.terms and model.width and model.depth
         features, times = max(self.encoder.size, 1), self._time_features(np.zeros(1), np).shape[1]
         hidden, outputs = [model.width] * model.depth, int(self._edges[-1])
-        trunk = [times, *[X("TW",_TRUNK_WIDTH)]*X("TD",1)]
+        trunk = [times, _TRUNK_WIDTH]
         core: LatentNetwork | VanillaNetwork
         if model.kind == "latent":
             products = model.latent * model.terms
             core = LatentNetwork(
-                MLP([features, *hidden[:X("BD",1)], products], random, skip=True, gain=X("BG",1.0)),
-                MLP([*trunk, products], random, skip=True, gain=X("TG",1.0)),
+                MLP([features, model.width, products], random, skip=True),
+                MLP([*trunk, products], random, skip=True),
                 MLP([model.latent, *hidden, outputs], random, skip=True, gain=0),
                 model.latent,
             )
         else:
             core = VanillaNetwork(
-                MLP([features, *hidden, _VANILLA_TERMS], random, skip=True),
-                MLP([*trunk, _VANILLA_TERMS * model.latent], random),
+                MLP([features, *hidden, VANILLA_TERMS], random, skip=True),
+                MLP([*trunk, VANILLA_TERMS * model.latent], random),
                 MLP([model.latent, outputs], random, gain=0),
                 model.latent,
             )
         return SpectralNetwork(core, Gates(len(self.sizes), model.probes) if model.probes else None)
 
-    def _time_features(self, s: Array, xp=jnp) -> Float[Array, "time features"]:
+    def _time_features(
+        self, s: Array | NDArray, xp: ModuleType = jnp
+    ) -> Float[Array, "time features"]:
         order = np.arange(1.0, (self._model.frequencies or 0) + 1)
         s = s[:, None]
-        angle, size = np.pi * order * s, 1 / np.maximum(1, order - len(order) // 4) ** X("FP",1.0)
+        angle, size = np.pi * order * s, 1 / np.maximum(1, order - len(order) // 4)
         early = 1 / (1 + _EARLY_RATES * s)
         return xp.concatenate([2 * s - 1, early, size * xp.sin(angle), size * xp.cos(angle)], 1)
 
     def time(self, window: Window, s: Array) -> Float[Array, "sample time"]:
         """On the unit scale of the whole domain."""
-        return (window.index[:, None] + s) * self.duration if self.plan.reach > 1 else s[None]
+        return (window.number[:, None] + s) * self.duration if self.plan.reach > 1 else s[None]
 
-    def open(self, network: SpectralNetwork, inputs: Mapping[str, Array], start: States | None, index: Array) -> Window:
+    def open(
+        self,
+        network: SpectralNetwork,
+        inputs: Mapping[str, Array],
+        start: States | None,
+        index: Array,
+    ) -> Window:
         """The window with this index for each sample; the first starts from the initial state."""
         bound = self.galerkin.bind(inputs, jnp)
         initial = self.galerkin.initial(bound, index.shape[0], jnp)
@@ -122,7 +128,7 @@ class SpectralOperator:
 
     def _probes(self, network: SpectralNetwork, window: Window) -> States:
         """What drives each mode at the probe times, along the lift and the probes so far."""
-        s = jnp.asarray(quadrature(self._model.probes, False)[0] ** X("PW",1.0), jnp.float32)
+        s = jnp.asarray(quadrature(self._model.probes, False)[0], jnp.float32)
 
         def changes(s: Array) -> States:
             return self._changes(network, window, s, [0] * len(self.sizes)) if window.probes else []
@@ -132,7 +138,9 @@ class SpectralOperator:
         if not window.probes:
             return defects
         met = zip(*jax.jvp(changes, (s,), (jnp.ones_like(s),)), self.stiffness(window), strict=True)
-        return [d + slope + rate * change for d, (change, slope, rate) in zip(defects, met, strict=True)]
+        return [
+            d + slope + rate * change for d, (change, slope, rate) in zip(defects, met, strict=True)
+        ]
 
     def _turned(self, states: States, window: Window, s: Array) -> States:
         if not self.plan.turns:
@@ -160,18 +168,20 @@ class SpectralOperator:
     def states(self, network: SpectralNetwork, window: Window, s: Float[Array, " time"]) -> States:
         """Mode coefficients, [sample, time, *modes], for each state."""
         galerkin = self.galerkin
-        outputs = network.core.decoder.layers[-1](self.hidden(network, window, s))
-        outputs, pushes = jnp.split(outputs, self._edges[:-1], 2), []
+        joined = network.core.decoder.layers[-1](self.hidden(network, window, s))
+        outputs, pushes = jnp.split(joined, self._edges[:-1], 2), []
         for output, size, shape, stiffness in zip(
             outputs, self.sizes, galerkin.shapes, self.stiffness(window), strict=True
         ):
-            output = output.reshape(*output.shape[:2], *size.shape) * (X("SC",1.0) * size)
+            output = output.reshape(*output.shape[:2], *size.shape) * size
             output = self.encoder.shift(output, galerkin.problem.space, window.phases, -1, jnp)
             padding = [(0, n - m) for n, m in zip(shape, size.shape, strict=True)]
             pushes.append(jnp.pad(output, [(0, 0), (0, 0), *padding]) * (1 + _SETTLING * stiffness))
         return self._with_lift(self._changes(network, window, s, pushes), window, s)
 
-    def _changes(self, network: SpectralNetwork, window: Window, s: Array, pushes: States) -> States:
+    def _changes(
+        self, network: SpectralNetwork, window: Window, s: Array, pushes: States
+    ) -> States:
         """What is added to the lift: the decoder's pushes and the gated probes, from 0 at s = 0."""
         elapsed, changes = s.reshape(-1, *[1] * len(self.galerkin.sizes)), []
         for row, stiffness in enumerate(self.stiffness(window)):
@@ -194,8 +204,8 @@ class SpectralOperator:
         network: SpectralNetwork,
         inputs: Mapping[str, Array],
         times: NDArray,
-        read: Callable[[Window, Array], object],
-    ) -> Array:
+        read: Callable[[Window, Array], Any],
+    ) -> Any:
         """`read(window, s)`, a tree of [sample, time, ...] arrays, at times on the unit scale."""
         count = next((values.shape[0] for values in inputs.values()), 1)
         position = np.asarray(times) / self.duration
@@ -210,14 +220,16 @@ class SpectralOperator:
             local[index, : len(rows)] = position[rows] - index
             slots[rows] = index * local.shape[1] + np.arange(len(rows))
 
-        def advance(start: States, scanned: tuple[Array, Array]) -> tuple[States, object]:
+        def advance(start: States, scanned: Any) -> tuple[States, Any]:
             window = self.open(network, inputs, start, jnp.full(count, scanned[0]))
             return self.states(network, window, jnp.ones(1)), read(window, scanned[1])
 
         start = [jnp.zeros((count, 1, *shape)) for shape in self.galerkin.shapes]
         _, results = jax.lax.scan(advance, start, (np.arange(len(local), dtype="f"), local))
         return jax.tree.map(
-            lambda part: jnp.moveaxis(part, 0, 1).reshape(count, local.size, *part.shape[3:])[:, slots],
+            lambda part: jnp.moveaxis(part, 0, 1).reshape(count, local.size, *part.shape[3:])[
+                :, slots
+            ],
             results,
         )
 
@@ -225,7 +237,9 @@ class SpectralOperator:
         states = self.states(network, window, s)
         return self.galerkin.extend(states, window.bound, self.time(window, s), jnp)
 
-    def function_of_time(self, coordinates: Mapping[str, NDArray]) -> Callable[..., dict[str, Array]]:
+    def function_of_time(
+        self, coordinates: Mapping[str, NDArray]
+    ) -> Callable[..., dict[str, Array]]:
         """As `function`, but the times, on the unit scale, are a third argument.
 
         Every window is then evaluated at every time, and the right one is picked.
@@ -236,7 +250,8 @@ class SpectralOperator:
             network: SpectralNetwork, inputs: Mapping[str, Array], times: Array
         ) -> dict[str, Array]:
             count = next((values.shape[0] for values in inputs.values()), 1)
-            start, chosen = None, []
+            start: States | None = None
+            chosen: States = []
             for index in range(self.plan.reach):
                 window = self.open(network, inputs, start, jnp.full(count, float(index)))
                 s = times / self.duration - index
@@ -259,7 +274,9 @@ class SpectralOperator:
 
         return predict
 
-    def latent(self, network: SpectralNetwork, inputs: Mapping[str, Array], times: NDArray) -> Array:
+    def latent(
+        self, network: SpectralNetwork, inputs: Mapping[str, Array], times: NDArray
+    ) -> Array:
         def read(window: Window, s: Array) -> Array:
             return network.core.latent(window.features, self._time_features(s))
 

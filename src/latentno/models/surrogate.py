@@ -31,7 +31,11 @@ class Surrogate:
     def coordinates(self, given: Mapping[str, ArrayLike | None]) -> dict[str, NDArray]:
         """Checked output points. Times may go on to the horizon, and no further."""
         time, points = self.problem.axes["t"], given.get("t")
-        last = time.start if points is None else real_array(points, "coordinate t").max(initial=time.start)
+        last = (
+            time.start
+            if points is None
+            else real_array(points, "coordinate t").max(initial=time.start)
+        )
         if last > self.horizon + 1e-6 * max(time.length, abs(self.horizon)):
             signals = [name for name, field in self.problem.inputs.items() if "t" in field.over]
             if signals:
@@ -40,7 +44,9 @@ class Surrogate:
             else:
                 marches = self.horizon > time.stop
                 cause = "this model was " + (
-                    f"trained to march to t = {self.horizon:g} only" if marches else "not trained to march"
+                    f"trained to march to t = {self.horizon:g} only"
+                    if marches
+                    else "not trained to march"
                 )
                 cure = f"Train with --set training.horizon={last:g}"
             raise InputError(
@@ -59,7 +65,9 @@ class Surrogate:
         program, count = self._programs[key], sample_count(inputs)
         modes = math.prod(self.operator.plan.settings.model.modes or ())
         in_space = math.prod(len(points) for axis, points in at.items() if axis != "t")
-        each = (len(at["t"]) + 8) * max(in_space, modes, 256) + sum(v[0].size for v in inputs.values())
+        each = (len(at["t"]) + 8) * max(in_space, modes, 256) + sum(
+            v[0].size for v in inputs.values()
+        )
         parts, results = chunks(count, each, 2**20), None
         # Every chunk is padded to one power of two, so that few shapes are ever compiled.
         padded = 1 << (parts[0].stop - 1).bit_length()

@@ -1,10 +1,9 @@
 """The part of a solution that is written down, not learned.
 
 It carries the boundary data, and lets the starting state decay, drift and oscillate under
-each unknown's own constant-coefficient linear terms. It never solves for a source.
+the constant-coefficient linear terms. It never solves for a source.
 """
 
-import itertools
 from collections.abc import Mapping
 from types import ModuleType
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from latentno.problem.functions import Array
 from latentno.problem.symbols import Jet
-from latentno.space.basis import FourierBasis
+from latentno.space.basis import Basis, FourierBasis
 from latentno.space.galerkin import Bound, Galerkin, LinearTerm, States
 from latentno.space.projection import spread
 
@@ -35,10 +34,17 @@ def unsettled_terms(galerkin: Galerkin) -> dict[str, LinearTerm]:
 
 
 class Lift:
-    """`nominal` has the mean of each unsettled coefficient. Times are on the unit scale."""
+    """`nominal` has the mean of each unsettled coefficient. Boundary data reaches as far inwards
+    as it would spread in the time `penetration`. Times are on the unit scale."""
 
-    def __init__(self, galerkin: Galerkin, nominal: Mapping[str, float], evolves: bool) -> None:
-        self.galerkin, self._evolves = galerkin, evolves
+    def __init__(
+        self,
+        galerkin: Galerkin,
+        nominal: Mapping[str, float],
+        evolves: bool,
+        penetration: float = 1.0,
+    ) -> None:
+        self.galerkin, self._evolves, self._penetration = galerkin, evolves, penetration
         system = galerkin.system
         self._steady = [t for t in galerkin.linear_terms if not system.varies(t.coefficient, "t")]
         self._nominal = [
@@ -46,6 +52,23 @@ class Lift:
             for name, term in unsettled_terms(galerkin).items()
             if nominal.get(name)
         ]
+        self._pairs = self._find_pairs()
+
+    def _find_pairs(self) -> list[tuple[int, int]]:
+        """States that oscillate together: an unknown and its velocity, or two unknowns that
+        drive each other through even derivatives, as in Schrödinger's equation."""
+        states = self.galerkin.states
+        pairs = [(row - 1, row) for row, state in enumerate(states) if state.subscript]
+        drives = {
+            (row, states.index(jet.state))
+            for row, jet, _ in self._steady
+            if jet.space and all(jet.order(axis) % 2 == 0 for axis in jet.space)
+            if self.galerkin.symbol(row, jet) is not None
+        }
+        for pair in sorted(drives):
+            if pair[0] < pair[1] and pair[::-1] in drives and set(pair).isdisjoint(sum(pairs, ())):
+                pairs.append(pair)
+        return pairs
 
     def _terms(self, bound: Bound, xp: ModuleType) -> list[tuple[int, Jet, Array]]:
         fields = self.galerkin.grid().evaluator(xp, bound, None)
@@ -53,26 +76,31 @@ class Lift:
 
     def stiffness(self, bound: Bound, xp: ModuleType) -> States:
         """|L|: for each mode of each state, the rate at which the linear terms act on it."""
-        galerkin, count = self.galerkin, len(self.galerkin.sizes)
-        blocks: _Blocks = {}
-        for row, jet, coefficient in self._terms(bound, xp):
-            column = galerkin.states.index(jet.state)
-            if galerkin.shapes[row] != galerkin.shapes[column]:
-                continue
-            size = abs(coefficient)
-            for index, basis in enumerate(galerkin.bases[row]):
-                wavenumber = spread(np.sqrt(-basis.symbol(2)), index, count)
-                size = size * wavenumber ** jet.order(galerkin.problem.space[index])
-            if jet.space or row != column:
-                blocks[row, column] = blocks.get((row, column), 0) + size
-            else:
-                blocks[row, row] = blocks.get((row, row), 0) + (size - coefficient) / 2
-        rates = [np.zeros((1, 1, *shape)) for shape in galerkin.shapes]
-        for row, column in itertools.product(range(len(rates)), repeat=2):
-            if row == column and (row, row) in blocks:
-                rates[row] = rates[row] + blocks[row, row]
-            elif (row, column) in blocks and (column, row) in blocks:
-                rates[row] = rates[row] + (blocks[row, column] * blocks[column, row] + 1e-20) ** 0.5
+        galerkin, terms = self.galerkin, self._terms(bound, xp)
+
+        def size(row: int, column: int, bases: list[Basis]) -> Array:
+            total: Array = 0.0
+            for term_row, jet, coefficient in terms:
+                if (term_row, jet.state) == (row, galerkin.states[column]):
+                    value = (
+                        abs(coefficient)
+                        if jet.space or row != column
+                        else -_not_growing(coefficient)
+                    )
+                    for index, (axis, basis) in enumerate(
+                        zip(galerkin.problem.space, bases, strict=True)
+                    ):
+                        wavenumber = spread(np.sqrt(-basis.symbol(2)), index, len(bases))
+                        value = value * wavenumber ** jet.order(axis)
+                    total = total + value
+            return total
+
+        rates = []
+        for row, bases in enumerate(galerkin.bases):
+            rate = np.zeros((1, 1, *galerkin.shapes[row])) + size(row, row, bases)
+            for other in set(range(len(galerkin.states))) - {row}:
+                rate = rate + (size(row, other, bases) * size(other, row, bases) + 1e-20) ** 0.5
+            rates.append(rate)
         return rates
 
     def boundary(self, bound: Bound, time: Array, xp: ModuleType) -> States:
@@ -84,7 +112,7 @@ class Lift:
                     order = galerkin.problem.orders[axis][state.name] or 2
                     own = galerkin.states[row].name == state.name
                     if own and jet == Jet(state.name, axis * order):
-                        weights[index] = weights[index] + abs(coefficient)
+                        weights[index] = weights[index] + self._penetration * abs(coefficient)
             parts.append(lift.smooth(weights, bound, time, xp))
         return parts
 
@@ -95,12 +123,12 @@ class Lift:
         drift: _Blocks = {}
         for row, jet, coefficient in self._terms(bound, xp):
             symbol = galerkin.symbol(row, jet)
-            if symbol is None or jet.name != galerkin.states[row].name:
-                continue
             column, axes = galerkin.states.index(jet.state), set(jet.space)
+            if symbol is None:
+                continue
             if all(jet.order(axis) % 2 == 0 for axis in axes):
                 even[row, column] = even.get((row, column), 0) + coefficient * symbol
-            elif len(axes) == 1:
+            elif len(axes) == 1 and row == column:
                 index = galerkin.problem.space.index(jet.space[0])
                 speed = spread(galerkin.bases[row][index].symbol(len(jet.space)).imag, index, count)
                 drift[row, index] = drift.get((row, index), 0) + coefficient * speed
@@ -111,7 +139,9 @@ class Lift:
         galerkin, even, rates = self.galerkin, self._symbols(bound, xp)[0], []
         for row, state in enumerate(galerkin.states):
             last = row + (state.along("t") in galerkin.states)
-            rates.append(np.zeros((1, 1, *galerkin.shapes[row])) - _not_growing(even.get((last, last), 0.0)))
+            rates.append(
+                np.zeros((1, 1, *galerkin.shapes[row])) - _not_growing(even.get((last, last), 0.0))
+            )
         return rates
 
     def evolve(
@@ -128,11 +158,13 @@ class Lift:
         even, drift = self._symbols(bound, xp)
         even = {key: block for key, block in even.items() if damped or key[0] != key[1]}
         result = list(start)
-        for row, state in enumerate(galerkin.states):
-            if state.along("t") in galerkin.states:
-                blocks = [even.get(key, 0.0) for key in ((row, row + 1), (row + 1, row), (row + 1,) * 2)]
-                result[row : row + 2] = _oscillate(start[row], start[row + 1], blocks, elapsed, xp)
-            elif not state.subscript:
+        for first, second in self._pairs:
+            blocks = [even.get((i, j), 0.0) for i in (first, second) for j in (first, second)]
+            result[first], result[second] = _oscillate(
+                start[first], start[second], blocks, elapsed, xp
+            )
+        for row in range(len(start)):
+            if not any(row in pair for pair in self._pairs):
                 result[row] = start[row] * xp.exp(_not_growing(even.get((row, row), 0.0)) * elapsed)
                 for index, basis in enumerate(galerkin.bases[row]):
                     if (row, index) in drift and isinstance(basis, FourierBasis):
@@ -146,18 +178,21 @@ def _not_growing(rate: Array) -> Array:
 
 
 def _oscillate(
-    position: Array, velocity: Array, blocks: list[Array], elapsed: Array, xp: ModuleType
+    first: Array, second: Array, blocks: list[Array], elapsed: Array, xp: ModuleType
 ) -> States:
-    """The exponential of [[0, gain], [spring, friction]], over- or underdamped."""
-    gain, spring, decay = blocks[0], _not_growing(blocks[1]), _not_growing(blocks[2]) / 2
-    squared = -gain * spring - decay**2
+    """Apply the exponential of a 2 x 2 matrix, over- or underdamped, leaving out any growth."""
+    own, other = _not_growing(blocks[0]), _not_growing(blocks[3])
+    gain, spring = blocks[1], blocks[2] * (blocks[1] * blocks[2] <= 0)
+    decay, skew = (own + other) / 2, (own - other) / 2
+    squared = -gain * spring - skew**2
     root = xp.sqrt(xp.abs(squared) + 1e-4)
+    real_root = xp.where(squared > 0, 1e-2, root)  # keeps the branch that is not taken finite
     # The slow root as a quotient: as a difference it would cancel to noise.
-    slow = xp.exp((gain * spring + 1e-4) / (root - decay) * elapsed)
-    fast, envelope = xp.exp((decay - root) * elapsed), xp.exp(decay * elapsed)
+    slow = xp.exp((gain * spring - own * other + 1e-4) / (real_root - decay) * elapsed)
+    fast, envelope = xp.exp((decay - real_root) * elapsed), xp.exp(decay * elapsed)
     cosine = xp.where(squared > 0, envelope * xp.cos(root * elapsed), (slow + fast) / 2)
     sine = xp.where(squared > 0, envelope * xp.sin(root * elapsed), (slow - fast) / 2) / root
     return [
-        cosine * position + sine * (gain * velocity - decay * position),
-        cosine * velocity + sine * (spring * position + decay * velocity),
+        cosine * first + sine * (gain * second + skew * first),
+        cosine * second + sine * (spring * first - skew * second),
     ]

@@ -9,14 +9,13 @@ from numpy.typing import NDArray
 
 from latentno.models.encoder import Encoder
 from latentno.models.plan import Plan
-from latentno.models.spectral import X
 from latentno.problem.problem import Problem, select
 from latentno.problem.symbols import coordinate, expand_fluxes, jets
 from latentno.space.galerkin import Galerkin
 from latentno.training.survey import Survey
 
 # The share of a field's variance that its lowest wave must hold to anchor the phase.
-_ANCHOR_SHARE = X("ANCH",0.2)
+_ANCHOR_SHARE = 0.2
 # Components smaller than this share of the first are left out.
 _SMALLEST = 3e-4
 _INITIAL_STATES = 256
@@ -35,7 +34,7 @@ def fit_encoder(survey: Survey, galerkin: Galerkin, plan: Plan, most: int) -> Pl
         if sizes[0] > 1e-6:
             kept = sizes > _SMALLEST * sizes[0]
             # Half whitened: small components stay visible, and still look smaller.
-            whitened = axes[:, kept] / (sizes[kept] ** X("WH",0.5) * sizes[0] ** (1-X("WH",0.5))) * X("FS",1.0)
+            whitened = axes[:, kept] / np.sqrt(sizes[kept] * sizes[0])
             arrays[f"mean/{name}"] = mean.astype(np.float32)
             arrays[f"axes/{name}"] = np.ascontiguousarray(whitened, np.float32)
     return dataclasses.replace(plan, arrays=arrays)

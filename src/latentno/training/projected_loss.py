@@ -5,29 +5,35 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from latentno.models.spectral import SpectralNetwork, SpectralOperator, Window, X
+from latentno.models.spectral import SpectralNetwork, SpectralOperator, Window
 from latentno.problem.priors import draw_inputs
 from latentno.space.galerkin import States
 from latentno.training.objective import JaxRandom
 
-_STEPS = X("ROUND",32)
-# An input of this many sensors costs as much to draw as to train on, so it serves several steps.
+_STEPS = 32
+# A sample with this many sensors, or with stages, costs as much to prepare as to train on, so it
+# serves several steps, at other times in each.
 _MANY_SENSORS = 1000
-_REUSE = X("REUSE",4)
+_REUSE = 4
 # The share of rollouts that go on past the time domain, and that are ever cut short.
-_BEYOND = X("BEYOND",0.12)
+_BEYOND = 0.12
 _CUT = 0.03
+# A rollout ends at this multiple of the largest state that the solver showed.
+_ASTRAY = 3.0
+_WILD_PROBE = 1e6
+_OUTLIER = 8.0
+# Errors count relative to each sample, down to this mean square.
+_SMALLEST_SIZE = 0.05
 
 
 class Rollouts(NamedTuple):
-    """Where each sample of the last round stands. An index of 0 asks for a fresh sample."""
+    """Where each sample of the last round stands. The window number 0 asks for a fresh sample."""
 
     inputs: dict[str, Array]
     start: States
-    index: Array
+    number: Array
 
 
 class ProjectedLoss:
@@ -39,7 +45,8 @@ class ProjectedLoss:
         assert settings.batch and settings.times
         self._batch, self._times = settings.batch, settings.times
         sensors = sum(math.prod(field.points) for field in self._problem.inputs.values())
-        self._reuse = _REUSE if sensors >= _MANY_SENSORS or not sensors else X("RU1",1)
+        is_staged = (operator.plan.settings.model.stages or 1) > 1
+        self._reuse = _REUSE if is_staged or not 0 < sensors < _MANY_SENSORS else 1
         self._count = self._batch * self.steps // self._reuse
 
     def new_carry(self) -> Rollouts | None:
@@ -60,32 +67,37 @@ class ProjectedLoss:
         if carry is None:
             window = operator.open(network, inputs, None, jnp.zeros(self._count))
         else:
-            fresh = carry.index == 0
+            fresh = carry.number == 0
             inputs = {
                 name: jnp.where(fresh.reshape(-1, *[1] * (new.ndim - 1)), new, carry.inputs[name])
                 for name, new in inputs.items()
             }
-            window = operator.open(network, inputs, carry.start, carry.index)
+            window = operator.open(network, inputs, carry.start, carry.number)
             carry = self._advance(network, inputs, window, random)
-        rows = np.arange(self._count).reshape(-1, self._batch)
-        # A reused sample meets other samples each time.
-        rows = np.concatenate([np.roll(rows, 7 * turn) for turn in range(self._reuse)])
-        offsets = random.uniform((self.steps, self._times))
-        times = ((np.arange(self._times) + offsets) / self._times) ** operator.plan.warp
-        if self._reuse == 1:
-            return (jax.tree.map(lambda v: v.reshape(*rows.shape, *v.shape[1:]), window), times), carry
-        return (jax.tree.map(lambda values: values[rows], window), times), carry
+        # Half-trained gates can send a sample astray; it must not drown the others.
+        tamed = [
+            jnp.clip(jnp.nan_to_num(probe), -_WILD_PROBE, _WILD_PROBE) for probe in window.probes
+        ]
+        window = window._replace(probes=tamed)
+        offsets: Array = random.uniform((self.steps, self._times))
+        times = ((jnp.arange(self._times) + offsets) / self._times) ** operator.plan.warp
+        return (jax.tree.map(self._stacked, window), times), carry
+
+    def _stacked(self, values: Array) -> Array:
+        """[step, sample, ...]. A reused sample meets other samples each time."""
+        turns = [jnp.roll(values, 3 * turn, 0) for turn in range(self._reuse)]
+        return jnp.concatenate(turns).reshape(self.steps, self._batch, *values.shape[1:])
 
     def _advance(
         self, network: SpectralNetwork, inputs: dict[str, Array], window: Window, random: JaxRandom
     ) -> Rollouts:
         """Each sample goes on from where the model itself has left it, or makes way."""
-        operator, index = self._operator, window.index + 1
+        operator, index = self._operator, window.number + 1
         end = operator.states(network, window, jnp.ones(1))
         chance = jnp.where(index == operator.plan.settings.model.windows, _BEYOND, 1 - _CUT)
         goes_on = (random.uniform(index.shape) < chance) & (index < operator.plan.reach)
-        for state in end:
-            goes_on &= jnp.abs(state).reshape(len(state), -1).max(1) < 1e3
+        for state, largest in zip(end, operator.plan.largest, strict=True):
+            goes_on &= jnp.linalg.norm(state.reshape(len(state), -1), axis=1) < _ASTRAY * largest
         return Rollouts(inputs, end, jnp.where(goes_on, index, 0))
 
     def value_and_grad(
@@ -98,7 +110,7 @@ class ProjectedLoss:
         states, defects = operator.defect(lambda s: operator.states(network, window, s), window, s)
         power = size = jnp.zeros(())
         for row, stiffness in enumerate(operator.stiffness(window)):
-            weight = (1 + stiffness) ** -X("WP",1.0)
+            weight = 1 / (1 + stiffness)
             modes = tuple(range(2, defects[row].ndim))
             if operator.galerkin.states[row].subscript:
                 frequency = operator.duration * operator.lift.stiffness(window.bound, jnp)[row]
@@ -108,9 +120,12 @@ class ProjectedLoss:
                 size += (states[row] ** 2).sum(modes).mean(1)
             power += (weight * defects[row] ** 2).sum(modes)
         early = jnp.exp(-(self._settings.causality or 0) * operator.duration * s)
-        early = early * s ** (X("IMP",0.0)*(1-1/operator.plan.warp))
         norms = jnp.sqrt((power * early).mean(1) + 1e-20)
-        return (norms / (jax.lax.stop_gradient(size) + X("FLOOR",0.05)) ** (0.5*X("REL",1.0))).mean()
+        relative = norms / jnp.sqrt(jax.lax.stop_gradient(size) + _SMALLEST_SIZE)
+        # A sample gone astray counts for no more than a few ordinary ones.
+        sound = jax.lax.stop_gradient(jnp.minimum(relative, 1e15))
+        most = _OUTLIER * jnp.exp(jnp.log(sound).mean())
+        return (relative * jnp.minimum(1, most / sound)).mean()
 
     def _gain(self, row: int) -> float:
         system, states = self._operator.system, self._operator.galerkin.states

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.models.spectral import X
 from latentno.space.galerkin import Galerkin, States
 from latentno.space.lift import Lift
 from latentno.space.projection import spread
 from latentno.training.survey import Survey
 
 # What the network is left to mend, of the part that the gates should explain.
-_GATE_SLACK = X("SLACK",0.01)
+_GATE_SLACK = 0.01
 _MOST_PROBES = 8
+_PENETRATIONS = (4.0, 1.0, 1 / 4, 1 / 16, 1 / 64)
 
 
 class Remainder:
@@ -32,7 +32,13 @@ class Remainder:
         self._elapsed = survey.times[: length + 1]
         self._starts = range(0, len(survey.times) - length, length)
 
-        moving, still = (Lift(galerkin, nominal, evolves) for evolves in (True, False))
+        def roughness(penetration: float) -> float:
+            left = self._left_by(Lift(galerkin, nominal, True, penetration))
+            return _size(left) * math.sqrt(10 + _speed(left).mean())
+
+        carries = any(lift.faces for lift in galerkin.lifts)
+        self.penetration = min(_PENETRATIONS, key=roughness) if carries else 1.0
+        moving, still = (Lift(galerkin, nominal, e, self.penetration) for e in (True, False))
         self.evolves = _size(self._left_by(moving)) <= 1.5 * _size(self._left_by(still))
         self._lift = moving if self.evolves else still
         plain, turned = self._left_by(self._lift), self._left_by(self._lift, turned=True)
@@ -55,13 +61,24 @@ class Remainder:
         """Add a stage of ideal gates, if that leaves less than this part of what was left."""
         responses = zip(*(np.split(r, len(self._starts)) for r in self._response), strict=True)
         with np.errstate(all="ignore"):
-            pushes = _joined([self._push(*pair) for pair in zip(self._starts, responses, strict=True)])
-            pushes = [p + r * c for p, r, c in zip(pushes, self._rates, self._response, strict=True)]
-            response = [self._relaxed(push, rate) for push, rate in zip(pushes, self._rates, strict=True)]
+            pushes = _joined(
+                [self._push(*pair) for pair in zip(self._starts, responses, strict=True)]
+            )
+            pushes = [
+                p + r * c for p, r, c in zip(pushes, self._rates, self._response, strict=True)
+            ]
+            response = [
+                self._relaxed(push, rate) for push, rate in zip(pushes, self._rates, strict=True)
+            ]
             left = [self._unexplained(row, part) for row, part in enumerate(response)]
             if not _size(left) < worthwhile * _size(self._learned):
                 return False
-        self.stages, self._learned, self._response, self._pushes = self.stages + 1, left, response, pushes
+        self.stages, self._learned, self._response, self._pushes = (
+            self.stages + 1,
+            left,
+            response,
+            pushes,
+        )
         return True
 
     def _lifted(self, lift: Lift, first: int, elapsed: NDArray) -> States:
@@ -108,7 +125,9 @@ class Remainder:
     def _unexplained(self, row: int, response: NDArray) -> NDArray:
         """Gates can also learn to take less, or a little more, of the response."""
         whole = self._whole[row]
-        overlap, power = (self._by_shell(row, (response * v).mean((0, 1))) for v in (whole, response))
+        overlap, power = (
+            self._by_shell(row, (response * v).mean((0, 1))) for v in (whole, response)
+        )
         return whole - response * np.clip(overlap / (power + 1e-300), 0, 1.2)
 
     def _by_shell(self, row: int, values: NDArray, falling: bool = False) -> NDArray:
@@ -116,7 +135,9 @@ class Remainder:
         bases = self._galerkin.bases[row]
         index = sum(spread(np.arange(b.modes) ** 2.0, i, len(bases)) for i, b in enumerate(bases))
         shell = (np.sqrt(index) + 1).astype(int) // 2
-        mean = np.bincount(shell.ravel(), values.ravel()) / np.maximum(np.bincount(shell.ravel()), 1)
+        mean = np.bincount(shell.ravel(), values.ravel()) / np.maximum(
+            np.bincount(shell.ravel()), 1
+        )
         return (np.maximum.accumulate(mean[::-1])[::-1] if falling else mean)[shell]
 
     def mode_sizes(self, negligible: float) -> dict[str, NDArray]:
@@ -136,6 +157,21 @@ class Remainder:
             arrays[f"size/{state}"] = size.astype(np.float32)
         return arrays
 
+    def is_undamped(self) -> bool:
+        """Whether the modes that hold the remainder oscillate, and outlast the time domain."""
+        rates = (self._lift.damping(self._bound, np), self._lift.stiffness(self._bound, np))
+        decay, speed = (
+            _size(
+                [part * np.sqrt(rate.mean(0)) for part, rate in zip(self._whole, of, strict=True)]
+            )
+            for of in rates
+        )
+        return decay < _size(self._whole) and 2 * decay < speed
+
+    def largest(self) -> list[float]:
+        flat = [state.reshape(*state.shape[:2], -1) for state in self._states]
+        return [max(float(np.linalg.norm(state, axis=2).max()), 1.0) for state in flat]
+
     def warp(self) -> float:
         """Sample early times more densely if most of the change happens there."""
         speed = _speed(self._whole)
@@ -149,11 +185,13 @@ class Remainder:
         """As many as the push on the modes has independent shapes in time."""
         if not self.stages:
             return 0
-        damped = [d / (1 + r * self._duration) for d, r in zip(self._pushes, self._rates, strict=True)]
+        damped = [
+            d / (1 + r * self._duration) for d, r in zip(self._pushes, self._rates, strict=True)
+        ]
         flat = np.concatenate([np.moveaxis(d, 1, 0).reshape(d.shape[1], -1) for d in damped], 1)
         power = np.linalg.eigvalsh(np.nan_to_num(flat[1:] @ flat[1:].T))
         # There is no use in probing far more finely than the decoder's share of the work.
-        coarsest = max(X("PT",0.05) * _size(self._learned) / _size(self._whole), 3e-4)
+        coarsest = max(0.05 * _size(self._learned) / _size(self._whole), 3e-4)
         return int(np.clip((power > coarsest**2 * power.max()).sum(), 1, _MOST_PROBES))
 
 

@@ -7,27 +7,24 @@ from typing import Any
 from latentno.errors import InputError
 from latentno.models.encoder import Encoder
 from latentno.models.plan import Plan
-from latentno.models.settings import ModelSettings, Settings, merge
-from latentno.models.spectral import X
+from latentno.models.settings import Settings, merge
+from latentno.models.spectral import VANILLA_TERMS
 from latentno.problem.problem import Problem
 from latentno.solver.refinement import allowed_sizes
 from latentno.space.galerkin import Galerkin
 from latentno.space.system import System
-from latentno.training.features import fit_encoder, input_dimension, principal_components  # noqa: F401
-from latentno.training.remainder import Remainder
+from latentno.training.features import fit_encoder
+from latentno.training.sharing import MAX_WINDOWS, share_out
 from latentno.training.survey import Survey
 
 # By the number of space axes: the arguments of `Survey.modes`.
-_MODES = {1: (X("MW",1e-5), 1e-3, 96, 600), 2: (X("MW2",2e-4), 2e-3, 36, 64**2), 3: (5e-4, 3e-3, 16, 6000)}
+_MODES = {1: (1e-5, 1e-3, 96, 600), 2: (2e-4, 2e-3, 36, 64**2), 3: (5e-4, 3e-3, 16, 6000)}
 MAX_MODES = 2**16
-MAX_WINDOWS = 256
+_MOST_VALUES = 2**25
 # Below this share of the solution, the decoder has only the gates' slack to take up.
 _IDLE_DECODER = 3e-4
-# One stage of gates is used where it leaves at most this part of the remainder.
-_WORTHWHILE = 0.5
-_FEW_NUMBERS = X("FEW",20)
-_LEFT_BY_STAGES = X("LEFT",2e-3)
-_WINDOWS, _MOST_STAGES = (1, 2, 4, 8), 4
+# Beyond this, late times would get too little weight to be learned at all.
+_MOST_CAUSALITY = 6.0
 
 
 def make_plan(problem: Problem, settings: Settings) -> Plan:
@@ -37,13 +34,15 @@ def make_plan(problem: Problem, settings: Settings) -> Plan:
         raise InputError(f"training.horizon: that takes more than {MAX_WINDOWS} windows.")
     survey = Survey(problem, reach)
     wanted, tolerated, usual, most = _MODES[count]
+    amplification = survey.amplification()
+    wanted /= min(amplification, 30)
     # Modes are cheap where no term needs the grid.
     usual *= 1 if survey.solution.galerkin.grid_terms or count == 1 else 2
     modes = settings.model.modes or survey.modes(wanted, tolerated, usual, most)
     modes = allowed_sizes(problem, list(modes) * (count // len(modes)))
     galerkin = Galerkin(System(problem, survey.scales), modes, survey.robin)
     nominal = survey.nominal(galerkin)
-    remainder = _share_out(survey, galerkin, nominal, settings.model)
+    remainder = share_out(survey, galerkin, nominal, settings.model, amplification)
     windows = remainder.windows
     plan = Plan(
         merge(settings.model_dump(exclude_none=True), {"model": {"modes": modes}}),
@@ -51,9 +50,11 @@ def make_plan(problem: Problem, settings: Settings) -> Plan:
         survey.robin,
         nominal,
         evolves=remainder.evolves,
+        penetration=remainder.penetration,
         turns=remainder.turns,
-        warp=X("WARP",remainder.warp()),
+        warp=remainder.warp(),
         reach=math.ceil(reach * windows - 1e-9),
+        largest=remainder.largest(),
         arrays=remainder.mode_sizes(negligible=wanted / 2),
     )
     idle = remainder.share < _IDLE_DECODER or remainder.stages > 1
@@ -69,40 +70,25 @@ def make_plan(problem: Problem, settings: Settings) -> Plan:
             **_network_sizes(Encoder(galerkin, plan).size, idle),
         },
         training={
-            "causality": round(2 * math.log(survey.amplification()), 1),
+            "causality": min(round(2 * math.log(amplification), 1), _MOST_CAUSALITY),
             "learning_rate": 3e-3,
             **_step_sizes(problem, plan.reach, idle),
         },
     )
+    _check_step_size(settings, len(problem.states) * math.prod(modes))
     return dataclasses.replace(plan, settings=settings)
 
 
-def _share_out(
-    survey: Survey, galerkin: Galerkin, nominal: dict[str, float], model: ModelSettings
-) -> Remainder:
-    """Divide the work between the decoder and the gates.
-
-    A dense decoder masters a nonlinear map of a few numbers, and is the faster to evaluate.
-    Inputs with many independent numbers get the fewest windows and stages that leave it little.
-    """
-
-    def staged(windows: int, most: int) -> Remainder:
-        remainder = Remainder(survey, galerkin, nominal, windows)
-        while remainder.stages < (most if model.probes != 0 else 0):
-            enough = remainder.stages and not model.stages and remainder.share <= _LEFT_BY_STAGES
-            if enough or not remainder.add_stage(_WORTHWHILE if most == 1 else 0.8):
-                break
-        if X("V",0): print('  w',windows,'stages',remainder.stages,'share',remainder.share)
-        return remainder
-
-    best = plain = staged(model.windows or 1, model.stages or 1)
-    if X("V",0): print('  dim',input_dimension(survey))
-    if model.stages or model.probes == 0 or input_dimension(survey) <= _FEW_NUMBERS:
-        return plain
-    for windows in [model.windows] if model.windows else _WINDOWS:
-        if best.share > _LEFT_BY_STAGES and windows * survey.times[-1] <= MAX_WINDOWS:
-            best = min(best, staged(windows, _MOST_STAGES), key=lambda r: r.share * r.windows**0.5)
-    return best if best.share < 0.2 * plain.share or best.share <= _LEFT_BY_STAGES else plain
+def _check_step_size(settings: Settings, modes: int) -> None:
+    model, training = settings.model, settings.training
+    assert training.batch and training.times and model.width and model.latent and model.terms
+    products = model.latent * (model.terms if model.kind == "latent" else VANILLA_TERMS)
+    values = training.batch * (training.times + 32) * max(modes, model.width, model.latent)
+    if max(values, (model.width + 128) * max(products, modes)) > _MOST_VALUES:
+        raise InputError(
+            "these sizes are too large to train with. Lower training.batch, training.times, "
+            "model.modes, model.width or model.latent."
+        )
 
 
 def _network_sizes(features: int, idle: bool) -> dict[str, Any]:

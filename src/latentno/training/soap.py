@@ -18,7 +18,7 @@ class _Moments(NamedTuple):
 
 
 class SoapState(NamedTuple):
-    count: Array
+    steps: Array
     moments: list[_Moments]
 
 
@@ -37,27 +37,31 @@ def scale_by_soap(
                 tuple(jnp.eye(n, dtype=leaf.dtype) if n else None for n in sides),
             )
 
-        return SoapState(jnp.zeros((), jnp.int32), [moments(p) for p in jax.tree.leaves(parameters)])
+        return SoapState(
+            jnp.zeros((), jnp.int32), [moments(p) for p in jax.tree.leaves(parameters)]
+        )
 
     def update(
         gradients: optax.Updates, state: SoapState, parameters: optax.Params | None = None
     ) -> tuple[optax.Updates, SoapState]:
         leaves, structure = jax.tree.flatten(gradients)
-        count = state.count + 1
+        count = state.steps + 1
         correction = jnp.sqrt(1 - b2**count) / (1 - b1**count)
         updates, moments = [], []
         for gradient, old in zip(leaves, state.moments, strict=True):
             rotated = _rotate(gradient, old.bases)
             first = b1 * old.first + (1 - b1) * rotated
             second = b2 * old.second + (1 - b2) * rotated**2
-            updates.append(_rotate(correction * first * jax.lax.rsqrt(second + 1e-24), old.bases, True))
+            updates.append(
+                _rotate(correction * first * jax.lax.rsqrt(second + 1e-24), old.bases, True)
+            )
             left, right = old.covariances
             covariances = (
                 None if left is None else b2 * left + gradient @ gradient.T,
                 None if right is None else b2 * right + gradient.T @ gradient,
             )
             moments.append(_Moments(first, second, covariances, old.bases))
-        return structure.unflatten(updates), SoapState(count, moments)
+        return jax.tree.unflatten(structure, updates), SoapState(count, moments)
 
     return optax.GradientTransformation(init, update)
 
@@ -71,10 +75,13 @@ def refresh(state: SoapState) -> SoapState:
             if covariance is not None and basis is not None:
                 pushed = covariance / (jnp.trace(covariance) + 1e-30) @ basis + 1e-9 * basis
                 order = jnp.argsort(-(basis * pushed).sum(0))
-                second, bases[side] = jnp.take(second, order, side), jnp.linalg.qr(pushed[:, order])[0]
+                second, bases[side] = (
+                    jnp.take(second, order, side),
+                    jnp.linalg.qr(pushed[:, order])[0],
+                )
         first = _rotate(_rotate(old.first, old.bases, True), tuple(bases))
         moments.append(_Moments(first, second, old.covariances, tuple(bases)))
-    return SoapState(state.count, moments)
+    return SoapState(state.steps, moments)
 
 
 def _rotate(values: Array, bases: tuple[Array | None, ...], back: bool = False) -> Array:

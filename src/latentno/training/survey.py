@@ -5,6 +5,7 @@ The solutions themselves go no further than this: no loss ever sees them.
 
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,7 @@ from latentno.problem.priors import NumpyRandom
 from latentno.problem.problem import Problem, sample_count, select
 from latentno.solver.refinement import allowed_sizes, nominal_robin, refine
 from latentno.solver.stepper import Breakdown, Budget, OutOfBudget, Stepper
-from latentno.space.galerkin import Galerkin, States
+from latentno.space.galerkin import Galerkin, LinearTerm, States
 from latentno.space.lift import unsettled_terms
 from latentno.space.posedness import check_well_posed
 from latentno.space.system import Scales, System
@@ -71,7 +72,9 @@ class Survey:
         tails = [self.solution.tails(axis) for axis in range(len(self.problem.space))]
         while True:
             sizes = [
-                max(8, min(int(np.argmax(tail <= wanted)), usual), int(np.argmax(tail <= tolerated)))
+                max(
+                    8, min(int(np.argmax(tail <= wanted)), usual), int(np.argmax(tail <= tolerated))
+                )
                 for tail in tails
             ]
             if math.prod(sizes) <= most:
@@ -87,19 +90,35 @@ class Survey:
             spectra[-1][(..., *[0] * len(galerkin.sizes))] -= offset / scale
         return galerkin.modes_of(spectra)
 
-    def nominal(self, galerkin: Galerkin) -> dict[str, float]:
-        """The mean of each varying coefficient, where the mean says something about it."""
+    def _coefficients(self, galerkin: Galerkin) -> Iterator[tuple[str, LinearTerm, NDArray]]:
+        """The values of each varying coefficient along the solutions."""
         inputs = galerkin.system.scaled_inputs(self.solution.inputs)
         bound, times = galerkin.bind(inputs) | inputs, self.times[None, 1::4]
         extended = galerkin.extend([s[:, 1::4] for s in self.states(galerkin)], bound, times)
-        grid = galerkin.grid()
-        fields, means = galerkin.fields(extended, bound, times, grid), {}
-        for name, (_, jet, coefficient) in unsettled_terms(galerkin).items():
+        fields = galerkin.fields(extended, bound, times, galerkin.grid())
+        for name, term in unsettled_terms(galerkin).items():
             with np.errstate(all="ignore"):
-                values = np.nan_to_num(fields(coefficient), posinf=0, neginf=0)
+                yield name, term, np.nan_to_num(fields(term.coefficient), posinf=0, neginf=0)
+
+    def contrast(self, galerkin: Galerkin) -> float:
+        """The largest ratio of a diffusion coefficient to its mean."""
+        ratios = [1.0]
+        for _, term, values in self._coefficients(galerkin):
+            if len(term.jet.space) >= 2:
+                steady = [t.coefficient for t in galerkin.linear_terms if t[:2] == term[:2]]
+                values = np.abs(values + sum(float(c) for c in steady if c.is_number))
+                ratios.append(values.max() / (galerkin.grid().mean(values).mean() + 1e-300))
+        return max(ratios)
+
+    def nominal(self, galerkin: Galerkin) -> dict[str, float]:
+        """The mean of each varying coefficient, where the mean says something about it."""
+        grid, means = galerkin.grid(), {}
+        for name, (_, jet, coefficient), values in self._coefficients(galerkin):
             mean, size = grid.mean(values).mean(), np.sqrt(grid.mean(values**2).mean())
             is_diffusion = jet.space and len(jet.space) % 2 == 0
-            if is_diffusion or (abs(mean) > 0.7 * size and not galerkin.system.holds_state(coefficient)):
+            # A nonlinear reaction pulls towards its own equilibrium, not towards zero.
+            is_reaction = not jet.space and galerkin.system.holds_state(coefficient)
+            if is_diffusion or (abs(mean) > 0.7 * size and not is_reaction):
                 means[name] = float(mean)
         return means
 
@@ -117,7 +136,11 @@ class Survey:
         stepper = Stepper(galerkin, inputs, sizes, 1e-3, level.longest_step, Budget(_WORK[1] / 2))
         for state, size in zip(stepper.start, sizes, strict=True):
             low = state[(slice(half, None), 0, *[slice(5)] * len(level.sizes))]
-            low += 1e-5 * random.standard_normal(low.shape) * size[half:].reshape(-1, *[1] * (low.ndim - 1))
+            low += (
+                1e-5
+                * random.standard_normal(low.shape)
+                * size[half:].reshape(-1, *[1] * (low.ndim - 1))
+            )
         try:
             states = stepper.run(np.linspace(0, 1, 9))
         except (Breakdown, OutOfBudget):

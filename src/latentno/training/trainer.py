@@ -89,7 +89,9 @@ class Trainer:
         key = jax.random.fold_in(jax.random.key(counter[0]), counter[1])
         return self.objective.draw(network, carry, key)
 
-    def _steps(self, learner: State, batches: Tree, rates: Array, count: Array) -> tuple[State, Array]:
+    def _steps(
+        self, learner: State, batches: Tree, rates: Array, count: Array
+    ) -> tuple[State, Array]:
         def step(index: Array, carried: tuple[State, Array]) -> tuple[State, Array]:
             learner, losses = carried
             batch = jax.tree.map(lambda stack: stack[index], batches)
