@@ -1,6 +1,8 @@
 """Problem files, their errors, and how inputs reach the sensors."""
 
 import codecs
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -46,6 +48,7 @@ PERIODIC = {"x": "periodic"}
         ("t = [0, 1]", "", "needs t and x"),
         ("k = 0.01", "u_x = 1", "reads as a derivative"),
         ("k = 0.01", "k = 0.01\ns = 1", "declared twice"),
+        ("k = 0.01", 'k = "2*a"\na = 1', "Define it above"),
         ("k = 0.01", "k = ", "not valid TOML"),
         ("[domain]", "[training]\nbtach = 3\n[domain]", 'Did you mean "batch"?'),
         ("[domain]", "[model]\nwidth = 1000000\n[domain]", "model.width"),
@@ -76,6 +79,14 @@ def test_a_file_as_people_save_it(tmp_path, content):
     (tmp_path / "saved.toml").write_bytes(content)
     saved, clean = map(latentno.load_problem, (tmp_path / "saved.toml", "diffusion-reaction-1d"))
     assert (saved.rates, saved.conditions) == (clean.rates, clean.conditions)
+
+
+def test_the_python_keys_take_arrays_and_tuples():
+    field = FIELD | {"over": ("x", "t"), "points": np.array([12, 9]), "length": np.array(0.5)}
+    stated = problem("u_t = u_xx + s", unknowns=np.array(["u"]), inputs={"s": field})
+    assert stated.sample(1)["s"].shape == (1, 12, 9)
+    with pytest.raises(latentno.InputError, match="not true or false"):
+        problem(constants={"k": np.True_})
 
 
 def test_any_linear_form_of_a_condition_is_built_in():
@@ -137,3 +148,12 @@ def test_detail_that_the_sensors_miss_is_reported():
 def test_wrong_inputs(inputs, message):
     with pytest.raises(latentno.InputError, match=message):
         latentno.solve(problem(initial="u = g", inputs={"g": FIELD}), inputs)
+
+
+def test_the_examples_in_the_reference_load(tmp_path):
+    page = (Path(__file__).parents[1] / "docs" / "problem-files.md").read_text(encoding="utf-8")
+    examples = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    assert examples
+    for example in examples:
+        (tmp_path / "example.toml").write_text(example, encoding="utf-8")
+        assert latentno.load_problem(tmp_path / "example.toml").sample(1)

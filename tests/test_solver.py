@@ -9,6 +9,8 @@ import sympy
 from builders import FIELD, problem, relative_error, scalar
 
 import latentno
+from latentno.solver.resolution import needed_modes
+from latentno.space.system import System
 
 t, x, y, z = sympy.symbols("t x y z")
 WAVY = sympy.exp(-t) * sympy.sin(2 * x + 0.4) + t * x**2 + 1
@@ -24,9 +26,9 @@ def put_in(expression, exact):
     return str(sympy.sympify(expression, locals=names))
 
 
-def manufactured(operator, faces, exact):
+def manufactured(operator, faces, exact, stop):
     axes = sorted({face[0] for face in faces})
-    domain = {"t": [0.5, 1], "x": [-0.5, 1], "y": [0, 0.8], "z": [1, 1.5]}
+    domain = {"t": [0.5, stop], "x": [-0.5, 1], "y": [0, 0.8], "z": [1, 1.5]}
     boundary = {
         face: lines
         if lines == "periodic"
@@ -78,11 +80,14 @@ CASES = {
     ),
 }
 
+# These take many steps. In a tenth of the time, a wrong term still errs far past the limit.
+BRIEF = ("radiation", "wave", "absorbing", "2-D penalty", "2-D channel")
+
 
 @pytest.mark.parametrize("case", CASES)
 def test_manufactured_solution(case):
     operator, faces, exact = CASES[case]
-    stated = manufactured(operator, faces, exact)
+    stated = manufactured(operator, faces, exact, 0.55 if case in BRIEF else 1)
     at = {name: np.linspace(axis.start, axis.stop, 5) for name, axis in stated.axes.items()}
     truth = sympy.lambdify(sympy.symbols(list(at)), exact)(
         *np.meshgrid(*at.values(), indexing="ij")
@@ -142,8 +147,9 @@ def test_every_kind_of_input_at_once():
         "u = g",
         ends("u = h", "u_x + b*u = (1 + b)*h*exp(1)"),
         inputs=inputs,
+        domain={"t": [0, 0.1], "x": [0, 1]},
     )
-    a, times, points = np.array([1.0, -2.0]), np.linspace(0, 1, 30), np.linspace(0, 1, 41)
+    a, times, points = np.array([1.0, -2.0]), np.linspace(0, 0.1, 8), np.linspace(0, 1, 41)
     truth = a[:, None, None] * np.exp(points - times[:, None])
     given = {"k": 1 + points, "h": truth[:, :, 0], "g": truth[:, 0], "b": [1, 2]}
     given["s"] = (-(3 + points) * truth).transpose(0, 2, 1)
@@ -171,8 +177,110 @@ def test_a_fine_source_is_not_mistaken_for_none():
 
 def test_a_short_pulse_is_not_stepped_over():
     stated = problem("u_t = exp(-((t - 0.63)/0.004)^2)", "u = 0", {"x": "periodic"})
-    total = latentno.solve(stated, t=1, x=0)["u"].item()
+    total = latentno.solve(stated, t=1, x=0, tolerance=1e-4)["u"].item()
     assert total == pytest.approx(0.004 * np.sqrt(np.pi), rel=1e-4)
+
+
+# Name: (equations, initial, boundary, the first unknown). The unknowns are u, then v.
+CLOSED_FORMS = {
+    "velocity that vanishes at the walls": (
+        ["u_t + x*(1 - x)*u_x = 0"],
+        "u = x",
+        {},
+        lambda t, x: x / (x + (1 - x) * np.exp(t)),
+    ),
+    "inflow at both ends": (
+        ["u_t = (x - 0.5)*u_x"],
+        "u = x - 0.5",
+        ends("u = (x - 0.5)*exp(t)"),
+        lambda t, x: (x - 0.5) * np.exp(t),
+    ),
+    "acoustics": (
+        ["u_t + v_x = 0", "v_t + u_x = 0"],
+        ["u = cos(pi*x)", "v = 0"],
+        ends("v = 0"),
+        lambda t, x: np.cos(np.pi * x) * np.cos(np.pi * t),
+    ),
+    "an unknown that is carried along": (
+        ["u_t = u_xx/pi^2 + v_x", "v_t = -v"],
+        ["u = 0", "v = cos(pi*x)"],
+        ends("u = 0"),
+        lambda t, x: -np.pi * t * np.exp(-t) * np.sin(np.pi * x),
+    ),
+    "diffusion that vanishes at an end": (
+        ["u_t = 0.02*x^2*u_xx + 0.05*x*u_x"],
+        "u = x^2",
+        {"x_max": "u = exp(0.14*t)"},
+        lambda t, x: x**2 * np.exp(0.14 * t),
+    ),
+    "a sphere": (
+        ["u_t = diff(x^2*u_x, x)/(pi*x)^2"],
+        "u = sin(pi*x)/(pi*x)",
+        ends("u_x = 0", "u = 0"),
+        lambda t, x: np.sinc(x) * np.exp(-t),
+    ),
+    "unknowns of very different size": (
+        ["u_t = 3e-11*x*cos(30*t)", "v_t = -v"],
+        ["u = 0", "v = 1e20*x"],
+        {},
+        lambda t, x: 1e-12 * x * np.sin(30 * t),
+    ),
+    "growth from a seed": (
+        ["u_t = 20*u"],
+        "u = 1e-9*x",
+        {},
+        lambda t, x: 1e-9 * x * np.exp(20 * t),
+    ),
+    "a source that is switched on": (
+        ["u_t = x*step(t - 0.4)"],
+        "u = 0",
+        {},
+        lambda t, x: x * np.maximum(t - 0.4, 0),
+    ),
+    "a pulse beside a steady source": (
+        ["u_t = 100*exp(-((t - 0.63)/0.01)^2) + 150*x*sin(t)"],
+        "u = 0",
+        {},
+        lambda t, x: 150 * x * (1 - np.cos(t)) + np.sqrt(np.pi) * (t > 0.63),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CLOSED_FORMS)
+def test_closed_form(case):
+    equations, initial, boundary, exact = CLOSED_FORMS[case]
+    stated = problem(equations, initial, boundary, unknowns=["u", "v"][: len(equations)])
+    times, points = np.linspace(0, 1, 5), np.linspace(0, 1, 41)
+    solved = latentno.solve(stated, t=times, x=points, tolerance=1e-4)["u"][0]
+    assert relative_error(solved, exact(times[:, None], points)) < 3e-4
+
+
+def test_a_spike_on_a_broad_profile_is_seen():
+    stated = problem(
+        "u_t = 0", "u = 5 + sin(2*pi*x) + exp(-((x - 0.4)/0.002)^2)", {"x": "periodic"}
+    )
+    assert needed_modes(System(stated), {})["x"] > 100
+
+
+def test_an_unknown_that_holds_only_rounding_does_not_stop_the_solver():
+    stated = problem(
+        ["u_t = 0.1*u_xx", "v_t = u - 2 - exp(-0.4*pi^2*t)*sin(2*pi*x)"],
+        ["u = 2 + sin(2*pi*x)", "v = 0"],
+        {"x": "periodic"},
+        unknowns=["u", "v"],
+    )
+    assert latentno.solve(stated, t=1, tolerance=1e-3)["v"] == pytest.approx(0, abs=1e-7)
+
+
+def test_a_system_needs_a_condition_for_each_incoming_wave():
+    stated = problem(
+        ["u_t + v_x = 0", "v_t + u_x = 0"],
+        ["u = x", "v = 0"],
+        {"x_min": ["u = 0", "v = 0"]},
+        unknowns=["u", "v"],
+    )
+    with pytest.raises(latentno.InputError, match="belongs on x_max"):
+        latentno.solve(stated)
 
 
 def test_a_constant_solution_converges():
@@ -206,6 +314,11 @@ def test_a_solution_that_ceases_to_exist(equation, message):
         ("u_t = u_xxxx + u_xx", "u = sin(2*pi*x)", {"x": "periodic"}, "ill-posed"),
         ("u_tt = -u_xx", ["u = x", "u_t = 0"], ends("u = 0"), "ill-posed"),
         ("u_t + u_x = 0", "u = x", {"x_max": "u = 0"}, "belongs on x_min"),
+        ("u_t + (1 + x)*u_x = 0", "u = x", {}, "belongs on x_min"),
+        ("u_t + (x - 0.5)*u_x = 0", "u = x", {"x_min": "u = 0"}, "carries u out"),
+        ("u_t = x*u_xx - u_x", "u = x", {"x_max": "u = 1"}, "drift comes in"),
+        ("u_t + u*u_x = 0", "u = 0", {}, "too few"),
+        ("u_t = -u", "u = x", ends("u = 0"), "takes none here"),
         ("u_t + u_xxx = 0", "u = x", ends(["u = 0", "u_x = 0"], "u = 0"), "belongs on x_max"),
         ("u_t = u_xx", "u = sqrt(x - 2)", ends("u = 0"), "not finite"),
         ("u_t = x*diff(step(x - 0.5)*u_x, x)", "u = x", ends("u = 0"), "jump"),

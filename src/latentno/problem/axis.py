@@ -61,6 +61,6 @@ def real_array(values: ArrayLike, what: str) -> NDArray[np.float64]:
         raise InputError(f"{what} must hold real numbers, not {array.dtype.name}.")
     array = array.astype(float, copy=False)
     if np.ma.is_masked(values) or not np.isfinite(array).all():
-        bad = np.argwhere(np.atleast_1d(np.ma.getmaskarray(values) | ~np.isfinite(array)))[0]
+        bad = np.argwhere(np.atleast_1d(np.ma.getmask(values) | ~np.isfinite(array)))[0]
         raise InputError(f"{what} holds NaN or infinity, first at index {bad.tolist()}.")
     return array

@@ -8,6 +8,7 @@ import sympy
 
 from latentno.errors import InputError, suggestion
 from latentno.problem.axis import Axis
+from latentno.problem.demands import Demands
 from latentno.problem.equations import unknown_jets
 from latentno.problem.expressions import Scope, parse_equation
 from latentno.problem.schema import located
@@ -44,11 +45,10 @@ class Condition:
 def read_conditions(
     boundary: Mapping[str, Sequence[str]],
     axes: Mapping[str, Axis],
-    orders: Mapping[str, Mapping[str, int]],
+    demands: Mapping[str, Demands],
     states: Sequence[Jet],
     scope: Scope,
 ) -> list[Condition]:
-    """`orders[axis][unknown]` is the highest derivative in the equations."""
     _check_keys(boundary, axes)
     conditions = []
     for axis in axes.values():
@@ -66,8 +66,8 @@ def read_conditions(
                 }
                 if len(residuals) < len(boundary.get(str(face), ())):
                     raise InputError("too many conditions: one is given twice.")
-                found += _read_face(face, residuals, orders[axis.name], states)
-        _check_counts(axis.name, found, orders[axis.name])
+                found += _read_face(face, residuals, demands[axis.name], states)
+        _check_counts(axis.name, found, demands[axis.name])
         conditions += found
     return conditions
 
@@ -88,10 +88,10 @@ def _check_keys(boundary: Mapping[str, Sequence[str]], axes: Mapping[str, Axis])
 def _read_face(
     face: Face,
     residuals: Mapping[str, sympy.Expr],
-    orders: Mapping[str, int],
+    demands: Demands,
     states: Sequence[Jet],
 ) -> list[Condition]:
-    candidates = {}
+    orders, candidates = demands.orders, {}
     for line, residual in residuals.items():
         found = unknown_jets(residual, orders)
         if not found or residual.has(sympy.nan, sympy.zoo):
@@ -104,7 +104,14 @@ def _read_face(
     # A condition that ties unknowns together goes to the one that has the fewest so far.
     for line in sorted(residuals, key=lambda line: len(candidates[line])):
         taken = [condition.unknown for condition in conditions]
-        leading = min(candidates[line], key=lambda jet: (taken.count(jet.name), len(jet.subscript)))
+        leading = min(
+            candidates[line],
+            key=lambda jet: (
+                jet.name in demands.carried,
+                taken.count(jet.name),
+                len(jet.subscript),
+            ),
+        )
         conditions.append(_classify(face, line, residuals[line], leading, orders))
     return conditions
 
@@ -113,6 +120,11 @@ def _classify(
     face: Face, line: str, residual: sympy.Expr, leading: Jet, orders: Mapping[str, int]
 ) -> Condition:
     name, order = leading.name, leading.order(face.axis)
+    if orders[name] == 0:
+        raise InputError(
+            f"too many conditions: no equation differentiates {name} along {face.axis}, so it "
+            f'takes none here. Remove "{line}".'
+        )
     if order >= orders[name]:
         raise InputError(
             f'too many conditions, or of too high an order: "{line}" holds {leading}, but the '
@@ -133,10 +145,18 @@ def _classify(
     return Condition(face, name, residual)
 
 
-def _check_counts(axis: str, conditions: list[Condition], orders: Mapping[str, int]) -> None:
-    for name, order in orders.items():
+def _check_counts(axis: str, conditions: list[Condition], demands: Demands) -> None:
+    given = [condition.unknown for condition in conditions]
+    needed = 0
+    for name, order in demands.orders.items():
+        if name in demands.carried and name not in given:
+            continue
+        needed += given.count(name) if name in demands.transported else order
         for face in (Face(axis, 0), Face(axis, 1)):
             here = [c for c in conditions if c.unknown == name and c.face == face]
+            if not here and demands.is_degenerate(name, face.side):
+                needed -= 1
+                continue
             if not order // 2 <= len(here) <= (order + 1) // 2:
                 missing = len(here) < order // 2
                 raise InputError(
@@ -150,7 +170,7 @@ def _check_counts(axis: str, conditions: list[Condition], orders: Mapping[str, i
             if len(rows) > 1 and sympy.Matrix(rows).rank() < len(rows):
                 raise InputError(f"boundary.{face}: two conditions prescribe the same thing.")
     # Unknowns of odd order may trade conditions, as pressure and velocity do at a wall.
-    needed = sum(orders.values())
+    needed += max(0, demands.fewest_for_transport - sum(map(given.count, demands.transported)))
     if len(conditions) != needed:
         raise InputError(
             f"boundary: too {'few' if len(conditions) < needed else 'many'} conditions along "

@@ -66,6 +66,11 @@ def read_constants(table: ProblemTable) -> dict[str, float]:
     constants: dict[str, float] = {}
     for name, value in table.constants.items():
         with located(f"constants.{name}"):
+            for word in (
+                re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", value) if isinstance(value, str) else ()
+            ):
+                if word in table.constants and word not in constants:
+                    raise InputError(f'"{word}" is not defined yet. Define it above this line.')
             constants[name] = quantity(value, constants)
     return constants
 

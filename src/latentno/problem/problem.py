@@ -12,7 +12,8 @@ from latentno.errors import InputError, suggestion
 from latentno.problem import declarations
 from latentno.problem.axis import real_array
 from latentno.problem.conditions import read_conditions
-from latentno.problem.equations import read_initial, read_rates, unknown_jets
+from latentno.problem.demands import Demands
+from latentno.problem.equations import read_initial, read_rates
 from latentno.problem.expressions import Scope, normal_name
 from latentno.problem.inputs import Input
 from latentno.problem.interpolation import MAX_SPLINE_DERIVATIVE
@@ -61,10 +62,13 @@ class Problem:
         self.residuals, self.rates = read_rates(table.equations, self.unknowns, scope)
         self.states = tuple(self.rates)
         self.initial = read_initial(table.initial, self.states, self.unknowns, scope)
-        self.orders = self._orders()
+        self.demands = {
+            axis: Demands(self.axes[axis], self.rates, self.over) for axis in self.space
+        }
         self.conditions = read_conditions(
-            table.boundary, self.axes, self.orders, self.states, scope
+            table.boundary, self.axes, self.demands, self.states, scope
         )
+        self.orders = {axis: self._orders(axis) for axis in self.space}
         self._check_input_use()
         self.grid = self._grid()
 
@@ -72,19 +76,12 @@ class Problem:
         """The sensor values of a `file` prior. Files are the business of a higher layer."""
         raise InputError("this kind of problem reads no files. Use latentno.Problem.")
 
-    def _orders(self) -> dict[str, dict[str, int]]:
-        used = [
-            jet
-            for rate in self.rates.values()
-            for jet in unknown_jets(expand_fluxes(rate, self.over), self.unknowns)
-        ]
-        return {
-            axis: {
-                name: max((jet.order(axis) for jet in used if jet.name == name), default=0)
-                for name in self.unknowns
-            }
-            for axis in self.space
-        }
+    def _orders(self, axis: str) -> dict[str, int]:
+        """The order of each unknown along the axis; 0 for one that is only carried along."""
+        demands = self.demands[axis]
+        held = {c.unknown for c in self.conditions if c.face.axis == axis}
+        free = set() if self.axes[axis].periodic else demands.carried - held
+        return demands.orders | dict.fromkeys(free, 0)
 
     def _check_input_use(self) -> None:
         everything = sympy.Tuple(

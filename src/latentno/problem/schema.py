@@ -15,7 +15,17 @@ T = TypeVar("T")
 
 
 def _as_list(value: Any) -> Any:
-    return list(value) if isinstance(value, list | tuple) else [value]
+    return value if isinstance(value, list) else [value]
+
+
+def _plain(value: Any, depth: int = 8) -> Any:
+    """Arrays, NumPy's numbers and tuples as the lists and numbers that a file would hold."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if depth and isinstance(value, Mapping):
+        return {key: _plain(entry, depth - 1) for key, entry in value.items()}
+    if depth and isinstance(value, list | tuple):
+        return [_plain(entry, depth - 1) for entry in value]
+    return value
 
 
 def _not_boolean(value: Any) -> Any:
@@ -82,7 +92,7 @@ TableType = TypeVar("TableType", bound=Table)
 def validated(table: type[TableType], keys: Mapping[str, Any]) -> TableType:
     """The checked table, or one InputError that names the first wrong key."""
     try:
-        return table.model_validate(keys)
+        return table.model_validate(_plain(keys))
     except ValidationError as error:
         first = error.errors()[0]
     key = ""

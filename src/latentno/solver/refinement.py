@@ -46,6 +46,7 @@ class Solution:
     def __post_init__(self) -> None:
         self.spectra = self.galerkin.spectra(self.extended)
         self.variation = [_variation(spectrum) for spectrum in self.spectra]
+        self.floors = [np.zeros_like(variation) for variation in self.variation]
 
     def unknown_rows(self) -> list[int]:
         return [self.galerkin.states.index(Jet(name)) for name in self.galerkin.problem.unknowns]
@@ -56,7 +57,8 @@ class Solution:
         for row in self.unknown_rows():
             power = np.moveaxis(self.spectra[row] ** 2, 2 + axis, 1)
             power = power.reshape(*power.shape[:2], -1).sum(2) / len(self.times)
-            lost = np.sqrt(np.cumsum(power[:, ::-1], 1)[:, ::-1]) / self.variation[row][:, None]
+            size = np.maximum(self.variation[row], self.floors[row])
+            lost = np.sqrt(np.cumsum(power[:, ::-1], 1)[:, ::-1]) / size[:, None]
             worst[:-1] = np.maximum(worst[:-1], lost.mean(0))
         return worst
 
@@ -102,7 +104,9 @@ def integrate(
         galerkin = Galerkin(system, level.sizes, nominal_robin(coarser))
         steps = (level.step_tolerance, level.longest_step)
         stepper = Stepper(galerkin, dict(inputs), coarser.variation, *steps, budget)
-        return Solution(galerkin, level, inputs, times, stepper.run(times))
+        solution = Solution(galerkin, level, inputs, times, stepper.run(times))
+        solution.floors = stepper.floors
+        return solution
 
 
 def nominal_robin(solution: Solution) -> list[float]:
@@ -183,7 +187,8 @@ def _distance(fine: Solution, coarse: Solution) -> float:
     for row in fine.unknown_rows():
         difference = fine.spectra[row][:, later]
         difference[(..., *map(slice, coarse.level.sizes))] -= coarse.spectra[row][:, later]
-        distances.append(norms(difference) / np.sqrt(len(later)) / fine.variation[row])
+        size = np.maximum(fine.variation[row], fine.floors[row])
+        distances.append(norms(difference) / np.sqrt(len(later)) / size)
     return float(np.max(distances))
 
 

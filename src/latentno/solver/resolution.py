@@ -29,11 +29,16 @@ def needed_modes(system: System, inputs: Mapping[str, NDArray]) -> dict[str, int
         *system.initial.values(),
         *(data for boundary in system.boundary.values() for _, _, data in boundary),
     ]
+    # A narrow spike holds little of the variance of a sum, so each summand is looked at alone.
+    expressions = [part for whole in expressions for part in sympy.Add.make_args(whole)]
     inputs = select(inputs, slice(_SAMPLES))
     for data in {part for expression in expressions for part in _data(system, expression)}:
-        # A coefficient such as 1/x is singular at an end where the solution is not.
+        # A coefficient such as 1/x² is singular at an end where the solution is not.
         if data not in expressions:
-            data *= sympy.Mul(*(_taper(a) for a in problem.space if data.has(coordinate(a))))
+            power = 1 + any(part.exp.is_negative is True for part in data.atoms(sympy.Pow))
+            data *= sympy.Mul(
+                *(_taper(a) ** power for a in problem.space if data.has(coordinate(a)))
+            )
         over = depends_on(data, problem.over)
         for axis in over:
             fine, coarse = _PROBE[len(over)]

@@ -11,11 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentno.solver.stiff_part import Frozen, StiffPart
-from latentno.space.galerkin import Bound, Galerkin, States
+from latentno.space.galerkin import Bound, Forcing, Galerkin, States
 
 # After a step this far below the tolerance, so many of at most its length go unchecked.
 _SAFE, _UNCHECKED = 0.02, 3
-_SHORTEST = 1e-12
+_SHORTEST, _INSTANT = 1e-12, 1e-9
+# Early errors grow with the solution, so they are judged against this multiple of its size so far.
+_AHEAD = 10
+# The share of each state that may be taken for rounding when it drives another.
+_ROUNDING = 1e-8
 # What an evaluation of the rates costs however small it is, in array entries.
 _OVERHEAD = 6000
 _OVERDRAFT = 5e9
@@ -84,7 +88,13 @@ class Stepper:
         self._bound = galerkin.bind(inputs) | inputs
         self.start = galerkin.initial(self._bound, len(scales[0]))
         self._scales, self._tolerance, self._longest = list(scales), tolerance, longest
+        self._reached = [norms(state) for state in self.start]
+        self._unchecked = 0 if galerkin.system.may_switch else _UNCHECKED
+        # The size of each state below which it holds only the rounding of the others.
+        self.floors = [np.zeros_like(scale) for scale in scales]
         self._budget, self._carried = budget, functools.lru_cache(8)(self._carry)
+        # The eleven stages of a checked step fall on five times.
+        self._forcing = functools.lru_cache(8)(self._force)
         self._moving = any(face.is_timed for lift in galerkin.lifts for face in lift.faces)
         transforms = len(galerkin.grid_terms) * (1 + sum(galerkin.sizes) / 64)
         entries = len(scales[0]) * math.prod(galerkin.sizes)
@@ -97,6 +107,7 @@ class Stepper:
         states, now, step, stalled, safe, unchecked = self.start, 0.0, 1e-2, 0, 0.0, 0
         with np.errstate(all="ignore"):
             stiff = self._stiff.at(states, self._bound, np.zeros((1, 1)))
+            self._raise_floors(stiff, states, now)
             for index, target in enumerate(times):
                 while target - now > 1e-14:
                     parts = math.ceil((target - now) / step - 1e-9)
@@ -116,23 +127,46 @@ class Stepper:
                     trial, error = self._checked_step(stiff, states, now, taken)
                     growth = min(max(0.85 * (error + 1e-300) ** -0.25, 0.1), 4)
                     # A state that starts from rest has no size yet to judge its error against.
-                    if error <= 1 or (now < 1e-8 and taken < 1e-9 and math.isfinite(error)):
+                    if error <= 1 or (now < 1e-8 and taken < _INSTANT and math.isfinite(error)):
                         states, now, growth = trial, end, 4 if error > 1 else growth
                         step = min(max(growth * taken, step * (taken < step / 2)), self._longest)
                     else:
                         step = growth * taken
-                    safe, unchecked = taken, _UNCHECKED * (error < _SAFE)
-                    stalled += step < 1e-9
-                    if step < _SHORTEST or stalled > 300 or norms(states[0]).max() > 1e100:
+                        self._raise_floors(stiff, states, now)
+                    safe, unchecked = taken, self._unchecked * (error < _SAFE)
+                    stalled += step < _INSTANT
+                    is_stuck = step < _SHORTEST or stalled > 300 + 30 * len(states[0])
+                    if is_stuck or norms(states[0]).max() > 1e100:
                         rates = self._rates(trial, now)
                         raise Breakdown(now, all(np.isfinite(rate).all() for rate in rates))
                 for result, state in zip(results, states, strict=True):
                     result[:, index] = state[:, 0]
+            self._raise_floors(stiff, states, now)
             return self._galerkin.extend(results, self._bound, times[None])
 
     def _rates(self, states: States, time: float) -> States:
         self._budget.spend(self._cost)
-        return self._galerkin.rates(states, self._bound, np.full((1, 1), time))
+        forcing = self._forcing(round(time, 15))
+        return self._galerkin.rates(states, self._bound, np.full((1, 1), time), np, forcing)
+
+    def _force(self, time: float) -> Forcing:
+        return self._galerkin.forcing(self._bound, np.full((1, 1), time))
+
+    def _raise_floors(self, stiff: Frozen, states: States, now: float) -> None:
+        """See how far a trace of noise in each state would move the others. States differ in
+        their units, so their sizes alone say nothing about that."""
+        if len(states) == 1:
+            return
+        rates, response = self._rates(states, now), stiff.phis(1.0)[0]
+        for row, state in enumerate(states):
+            noise = np.zeros(state.shape[2:])
+            noise[(slice(3),) * noise.ndim] = _ROUNDING
+            shaken = list(states)
+            shaken[row] = state + np.multiply.outer(norms(state), noise)[:, None]
+            change = _combine((1, self._rates(shaken, now)), (-1, rates))
+            change[row] = np.zeros_like(state)
+            moved = [np.nan_to_num(norms(part), posinf=0) for part in response(change)]
+            self.floors = list(np.maximum(self.floors, moved))
 
     def _carry(self, time: float) -> States:
         weights, times = [1.0] * len(self._galerkin.sizes), np.full((1, 1), time)
@@ -145,7 +179,7 @@ class Stepper:
         # the start, middle and end of the step, by these shifts and with these speeds.
         shifts = speeds = [[0.0] * len(states)] * 3
         if self._moving:
-            carried = [self._carried(now + step * point / 2) for point in range(3)]
+            carried = [self._carried(round(now + step * point / 2, 15)) for point in range(3)]
             shifts = [_combine((1, part), (-1, carried[0])) for part in carried]
             stencils = np.array([[-3, 4, -1], [-1, 0, 1], [1, -4, 3]]) / step
             speeds = [_combine(*zip(row, carried, strict=True)) for row in stencils]
@@ -181,11 +215,20 @@ class Stepper:
             np.maximum(scale, norms(new - initial))
             for scale, new, initial in zip(self._scales, halves, self.start, strict=True)
         ]
-        floor, errors = 1e-9 * np.max(scales, 0) + 1e-300, []
+        reached = [
+            np.maximum(size, norms(new)) for size, new in zip(self._reached, halves, strict=True)
+        ]
+        errors = []
         for row, difference in enumerate(_combine((1, halves), (-1, whole))):
             judged = row - (row in stiff.influence)
-            allowed = self._tolerance * (scales[judged] + floor) + 1e-14 * norms(halves[judged])
+            size = np.minimum(scales[judged], _AHEAD * reached[judged]) + self.floors[judged]
+            allowed = self._tolerance * size + 1e-14 * norms(halves[judged]) + 1e-300
             errors.append(norms(difference * stiff.influence.get(row, 1)) / allowed)
+            if step < _INSTANT:
+                # A state that is switched on has no size yet to judge its error against.
+                is_waking = norms(states[row] - self.start[row]) < norms(halves[row] - states[row])
+                errors[-1] = errors[-1] * ~is_waking
         error = float(np.nan_to_num(np.max(errors), nan=math.inf, posinf=math.inf))
-        self._scales = scales if error <= 1 else self._scales
+        if error <= 1:
+            self._scales, self._reached = scales, reached
         return halves, error

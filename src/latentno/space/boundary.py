@@ -54,8 +54,11 @@ class BoundaryLift:
     ) -> Array:
         if not self.faces:
             return modes
-        padding = [(0, 0), (0, 0), *((0, len(basis.lifted)) for basis in self._bases)]
-        return xp.pad(modes, padding) + self.coefficients(bound, time, xp)
+        return self.padded(modes, xp) + self.coefficients(bound, time, xp)
+
+    def padded(self, modes: Array, xp: ModuleType) -> Array:
+        """The modes, with zeros for the lifts."""
+        return xp.pad(modes, [(0, 0), (0, 0), *((0, len(basis.lifted)) for basis in self._bases)])
 
     def smooth(
         self, weights: Sequence[float], bound: Mapping[str, Array], time: Array, xp: ModuleType

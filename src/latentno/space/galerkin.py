@@ -44,6 +44,13 @@ class GridTerm(NamedTuple):
     face: Face | None
 
 
+class Forcing(NamedTuple):
+    """For each state, its projected sources and the coefficients of its boundary lifts."""
+
+    sources: States
+    lifts: States
+
+
 class Galerkin:
     """`sizes` counts the Fourier modes or polynomials on each space axis. `robin` has a nominal
     coefficient for each weak condition; it shapes the basis, and does not change the solution.
@@ -99,6 +106,9 @@ class Galerkin:
                 if (condition.unknown, condition.face.axis) == (state.name, axis)
             )
             order = self.problem.orders[axis][state.name]
+            if order == 2:  # an end where diffusion vanishes has no condition
+                held = {c.side for c in constraints} | {side for side, _ in natural}
+                natural += tuple((side, 0.0) for side in (0, 1) if side not in held)
             bases.append(legendre_basis(size, order, constraints, natural))
         return bases
 
@@ -198,13 +208,31 @@ class Galerkin:
         known = {name: bound[name] for name in self._steady.values() if name in bound}
         return grid.evaluator(xp, bound, time, state, self._fixed | known)
 
-    def rates(self, states: States, bound: Bound, time: Array, xp: ModuleType = np) -> States:
+    def forcing(self, bound: Bound, time: Array, xp: ModuleType = np) -> Forcing:
+        """What the rates need at these times, whatever the states."""
+        return Forcing(
+            [source.at(bound, time, xp) for source in self._sources],
+            [lift.coefficients(bound, time, xp) if lift.faces else None for lift in self.lifts],
+        )
+
+    def rates(
+        self,
+        states: States,
+        bound: Bound,
+        time: Array,
+        xp: ModuleType = np,
+        forcing: Forcing | None = None,
+    ) -> States:
         """The time derivative of each state, as the equations demand it."""
-        extended = self.extend(states, bound, time, xp)
+        forcing = forcing or self.forcing(bound, time, xp)
+        extended = [
+            modes if data is None else lift.padded(modes, xp) + data
+            for lift, modes, data in zip(self.lifts, states, forcing.lifts, strict=True)
+        ]
         fields = functools.cache(
             lambda face: self.fields(extended, bound, time, self.grid(face), xp)
         )
-        rates = [source.at(bound, time, xp) for source in self._sources]
+        rates = list(forcing.sources)
         for row, jet, coefficient in self.linear_terms:
             derivative = self._differentiate(extended, row, jet, xp)
             rates[row] = rates[row] + fields(None)(coefficient) * derivative

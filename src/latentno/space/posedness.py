@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import sympy
@@ -21,6 +21,7 @@ _SAMPLES = 32
 _POINTS = {1: 48, 2: 12, 3: 6}
 _WAVENUMBERS = (1e4, 1e5)
 _TIMES = np.array([[0.01, 0.5, 0.99]])
+_FACE_TIMES = np.linspace(0.01, 0.99, 12)[None]
 
 
 def check_well_posed(system: System, inputs: Mapping[str, NDArray]) -> None:
@@ -40,8 +41,14 @@ def check_well_posed(system: System, inputs: Mapping[str, NDArray]) -> None:
                     f"initial: {state} = {show(problem.initial[state])} is not finite everywhere."
                 )
         _check_growth(system, inputs, grid)
-        for axis, name in itertools.product(problem.space, problem.unknowns):
-            _check_direction(system, inputs, grid, axis, name)
+        bounded = [axis for axis in problem.space if not problem.axes[axis].periodic]
+        for axis in bounded:
+            _check_waves(system, inputs, grid, axis)
+            for name in problem.unknowns:
+                if name in problem.demands[axis].transported:
+                    continue
+                _check_direction(system, inputs, grid, axis, name)
+                _check_degenerate_ends(system, inputs, grid, axis, name)
 
 
 def _coefficients(problem: Problem, state: Jet) -> dict[Jet, sympy.Expr]:
@@ -50,7 +57,11 @@ def _coefficients(problem: Problem, state: Jet) -> dict[Jet, sympy.Expr]:
 
 
 def _frozen(
-    system: System, expression: sympy.Expr, inputs: Mapping[str, NDArray], grid: Grid
+    system: System,
+    expression: sympy.Expr,
+    inputs: Mapping[str, NDArray],
+    grid: Grid,
+    times: NDArray = _TIMES,
 ) -> NDArray:
     """The expression with the unknowns at their initial values."""
     problem, rules = system.problem, {}
@@ -65,7 +76,7 @@ def _frozen(
     expression = expression.xreplace({jet.symbol: sympy.S.Zero for jet in too_high})
     if expression.has(sympy.nan, sympy.zoo, sympy.I):
         expression = sympy.S.Zero
-    values = grid.evaluator(np, inputs, _TIMES)(system.scaled(expression))
+    values = grid.evaluator(np, inputs, times)(system.scaled(expression))
     return np.where(np.isfinite(values), values, 0)
 
 
@@ -102,6 +113,60 @@ def _check_growth(system: System, inputs: Mapping[str, NDArray], grid: Grid) -> 
             )
 
 
+def _given(problem: Problem, names: Collection[str], face: Face) -> int:
+    return sum(c.unknown in names and c.face == face for c in problem.conditions)
+
+
+def _check_waves(system: System, inputs: Mapping[str, NDArray], grid: Grid, axis: str) -> None:
+    """A first-order system takes one condition for each wave that comes in through a face."""
+    problem, names = system.problem, system.problem.demands[axis].transported
+    if not names:
+        return
+    entries = [
+        _coefficients(problem, Jet(row)).get(Jet(column, axis), sympy.S.Zero)
+        for row, column in itertools.product(names, repeat=2)
+    ]
+
+    def speeds(where: Grid, times: NDArray) -> NDArray:
+        values = np.broadcast_arrays(*(_frozen(system, e, inputs, where, times) for e in entries))
+        return -np.linalg.eigvals(np.stack(values, -1).reshape(-1, len(names), len(names))).real
+
+    faces = (Face(axis, 0), Face(axis, 1))
+    outward = {face: face.outward * speeds(grid.on(face), _FACE_TIMES) for face in faces}
+    noise = 1e-6 * max(np.abs(v).max() for v in (speeds(grid, _TIMES[:, 1:2]), *outward.values()))
+    listed = ", ".join(names)
+    for face in faces:
+        entering, given = (outward[face] < -noise).sum(1).max(), _given(problem, names, face)
+        if given < entering:
+            raise InputError(
+                f"boundary.{face}: the problem is ill-posed. {entering} wave(s) of {listed} come "
+                f"in here, with {given} condition(s): one more belongs on {face}."
+            )
+    # Where the speeds depend on the state, the boundary data may yet turn the flow inwards.
+    for face in () if any(map(system.holds_state, entries)) else faces:
+        if _given(problem, names, face) > (outward[face] <= noise).sum(1).max():
+            raise InputError(
+                f"boundary.{face}: too many conditions. The flow carries {listed} out here, "
+                "which decides the value. Give conditions only where it comes in."
+            )
+
+
+def _check_degenerate_ends(
+    system: System, inputs: Mapping[str, NDArray], grid: Grid, axis: str, name: str
+) -> None:
+    """Where diffusion vanishes, a condition may be left out unless the drift points inwards."""
+    problem = system.problem
+    for face in (Face(axis, 0), Face(axis, 1)):
+        if problem.orders[axis][name] == 2 and not _given(problem, [name], face):
+            drift = _coefficients(problem, Jet(name)).get(Jet(name, axis), sympy.S.Zero)
+            inflow = face.outward * _frozen(system, drift, inputs, grid.on(face), _FACE_TIMES)
+            if inflow.max() > 1e-6 * np.abs(_frozen(system, drift, inputs, grid)).max():
+                raise InputError(
+                    f"boundary.{face}: a condition for {name} is missing. Its diffusion vanishes "
+                    f'here, but its drift comes in. Add e.g. "{name} = 0".'
+                )
+
+
 def _check_direction(
     system: System, inputs: Mapping[str, NDArray], grid: Grid, axis: str, name: str
 ) -> None:
@@ -109,12 +174,12 @@ def _check_direction(
     problem, order = system.problem, system.problem.orders[axis][name]
     coefficients = _coefficients(problem, Jet(name))
     leading = [jet for jet in coefficients if jet.order(axis) >= order]
-    if problem.axes[axis].periodic or order % 2 == 0 or leading != [Jet(name, axis * order)]:
+    if order % 2 == 0 or leading != [Jet(name, axis * order)]:
         return
     for face in (Face(axis, 0), Face(axis, 1)):
         values = _frozen(system, coefficients[leading[0]], inputs, grid.on(face))
         inflow = values * face.outward * (1 if order == 1 else -1) > 1e-9 * np.abs(values).max()
-        given = sum((c.unknown, c.face) == (name, face) for c in problem.conditions)
+        given = _given(problem, [name], face)
         noise = 1e-9 * np.abs(_frozen(system, coefficients[leading[0]], inputs, grid)).max()
         if given == order // 2 and (inflow & (np.abs(values) > noise)).any():
             raise InputError(

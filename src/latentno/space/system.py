@@ -8,7 +8,7 @@ import sympy
 
 from latentno.problem.conditions import Condition, Face
 from latentno.problem.equations import unknown_jets
-from latentno.problem.functions import Array, Impulse
+from latentno.problem.functions import Array, Impulse, floor, step
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import (
     Flux,
@@ -69,7 +69,7 @@ class System:
         return bool(unknown_jets(expression, self.problem.unknowns))
 
     def scaled(self, expression: sympy.Expr) -> sympy.Expr:
-        """The same quantity in terms of scaled symbols. Offsets cancel here, in double precision."""
+        """The same quantity in scaled symbols. Offsets cancel here, in double precision."""
         axes = self.problem.axes
         rules = {
             coordinate(n): axis.start + axis.length * coordinate(n) for n, axis in axes.items()
@@ -158,6 +158,20 @@ class System:
         slope = slope.xreplace({condition.residual: sympy.S.Zero})
         length = self.problem.axes[condition.face.axis].length
         return self.scaled(slope * condition.face.outward * length)
+
+    @property
+    def may_switch(self) -> bool:
+        """Whether the rates can change without notice: by data that vary in time, or a jump."""
+        parts = sympy.Tuple(
+            *(term.expression for terms in self.terms.values() for term in terms),
+            *(data for boundary in self.boundary.values() for _, _, data in boundary),
+        )
+        inputs = [jet.name for jet in jets(parts) if jet.name in self.problem.inputs]
+        return (
+            parts.has(coordinate("t"))
+            or any("t" in self.problem.over[name] for name in inputs)
+            or any(self.holds_state(jump) for jump in parts.atoms(step, floor))
+        )
 
     @property
     def has_impulse(self) -> bool:
