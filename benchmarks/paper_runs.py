@@ -7,22 +7,18 @@ equal-time  latent against vanilla, each for --seconds of steps, at fewer colloc
             on burgers-1d also their error past t = 1, where they were never trained
 """
 
-import argparse
 import json
 import time
-from collections.abc import Iterator
-from pathlib import Path
+from argparse import Namespace
 
 import jax
 import numpy as np
-from paper_step import print_rows
+from common import Rows, chosen
 
 import latentno
 from latentno.analysis import metrics
 from latentno.analysis.reference import solve_unseen
 from latentno.io.runs import Run
-from latentno.io.tensors import write_json
-from latentno.models.compilation import use_disk_cache
 from latentno.models.surrogate import Surrogate
 from latentno.studies.step_cost import compiled_trainer
 from latentno.training.trainer import State, Trainer, learning_rates
@@ -38,7 +34,7 @@ CUTS = {
 TEST_SAMPLES = {1: 32, 2: 8}
 
 
-def schedule(options: argparse.Namespace) -> Iterator[dict]:
+def schedule(options: Namespace) -> Rows:
     for kind in MODELS:
         run = Run(options.out / "schedule" / kind)
         if not (run.folder / "result.json").exists():
@@ -53,7 +49,7 @@ def schedule(options: argparse.Namespace) -> Iterator[dict]:
             )
         result = json.loads((run.folder / "result.json").read_text())
         keys = ("steps", "parameters", "rel_l2", "r2", "residual", "samples", "seconds")
-        yield {"model": kind} | {key: result[key] for key in keys}
+        yield "The paper's schedule", {"model": kind} | {key: result[key] for key in keys}
 
 
 def advance(trainer: Trainer, state: State, step: int, count: int) -> State:
@@ -61,8 +57,8 @@ def advance(trainer: Trainer, state: State, step: int, count: int) -> State:
     return trainer.round(state, 0, step, rates)[0]
 
 
-def presets(options: argparse.Namespace) -> Iterator[dict]:
-    for name in options.problems:
+def presets(options: Namespace) -> Rows:
+    for name in chosen(CUTS, options):
         for kind in MODELS:
             trainer, state = compiled_trainer(name, "paper", {"model.kind": kind})
             steps, still = options.steps or 10, np.zeros(1, np.float32)
@@ -73,10 +69,10 @@ def presets(options: argparse.Namespace) -> Iterator[dict]:
             seconds = (time.perf_counter() - begun) / steps
             after = trainer.round(state, 1, 0, still)[1][0]
             row = {"problem": name, "model": kind, "steps": steps, "seconds per step": seconds}
-            yield row | {"loss before": float(before), "loss after": float(after)}
+            yield "The presets", row | {"loss before": float(before), "loss after": float(after)}
 
 
-def trained_for(name: str, kind: str, options: argparse.Namespace) -> tuple[Surrogate, int]:
+def trained_for(name: str, kind: str, options: Namespace) -> tuple[Surrogate, int]:
     """The clock runs during the steps alone: compiling and checking are not counted."""
     settings = {"model.kind": kind} | {f"training.{key}": v for key, v in CUTS[name].items()}
     trainer, state = compiled_trainer(name, "paper", settings)
@@ -89,8 +85,8 @@ def trained_for(name: str, kind: str, options: argparse.Namespace) -> tuple[Surr
     return Surrogate(trainer.objective._operator, jax.device_get(state["network"])), step
 
 
-def equal_time(options: argparse.Namespace) -> Iterator[dict]:
-    for name in options.problems:
+def equal_time(options: Namespace) -> Rows:
+    for name in chosen(CUTS, options):
         problem = latentno.load_problem(name)
         count = TEST_SAMPLES[len(problem.space)]
         references = {"rel_l2": solve_unseen(problem, count)}
@@ -107,29 +103,4 @@ def equal_time(options: argparse.Namespace) -> Iterator[dict]:
                 row[key] = metrics.summary(metrics.errors_by_unknown(fields, reference.fields))[
                     "rel_l2"
                 ]
-            yield row
-
-
-PARTS = {"schedule": schedule, "presets": presets, "equal-time": equal_time}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("part", choices=PARTS)
-    parser.add_argument("--problems", nargs="+", choices=CUTS, default=list(CUTS))
-    parser.add_argument("--steps", type=int, help="default: 50,000 for schedule, 10 for presets")
-    parser.add_argument("--seconds", type=float, default=30, help="for equal-time")
-    parser.add_argument("--out", type=Path, default=Path("runs/paper"))
-    options, rows = parser.parse_args(), []
-    options.out.mkdir(parents=True, exist_ok=True)
-    use_disk_cache()
-    for row in PARTS[options.part](options):
-        rows.append(row)
-        write_json(options.out / f"{options.part}.json", rows)
-    print_rows(rows)
-
-
-if __name__ == "__main__":
-    main()
+            yield "Equal time", row

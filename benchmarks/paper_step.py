@@ -4,23 +4,21 @@ speed   the latent loss and gradient on diffusion-reaction, against a straightfo
 memory  the peak of a process that trains at 1024 x 1024 in 1-D, and at 20 x 1024^2 on the stove
 """
 
-import argparse
 import time
-from pathlib import Path
+from argparse import Namespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from common import Rows
 from jax.flatten_util import ravel_pytree
 
 import latentno
 from latentno.api.configure import choose_settings, overrides_from
-from latentno.io.tensors import write_json
 from latentno.models.compilation import compiled
 from latentno.models.deeponet import DeepONetwork, latent_core
 from latentno.models.recipes import operator_for
 from latentno.problem.interpolation import spline_weights
-from latentno.studies.folder import markdown_table
 from latentno.studies.step_cost import step_cost
 from latentno.training.penalty_loss import Collocation
 from latentno.training.recipes import objective_for, plan_for
@@ -49,7 +47,8 @@ def straightforward_loss(network: DeepONetwork, batch: Collocation) -> jax.Array
     return (residual**2).mean() + 2 * (ends**2).mean() + (start**2).mean()
 
 
-def speed(size: int, repeats: int) -> list[dict]:
+def speed(options: Namespace) -> Rows:
+    size = options.size or 256
     problem = latentno.load_problem("diffusion-reaction-1d")
     overrides = overrides_from({"training.times": size, "training.points": size}, "latent")
     operator = operator_for(
@@ -64,14 +63,14 @@ def speed(size: int, repeats: int) -> list[dict]:
     results = {name: step(network, batch) for name, step in versions.items()}
     taken: dict[str, list[float]] = {name: [] for name in versions}
     # In turns, so that both meet the same load on the machine.
-    for _ in range(repeats):
+    for _ in range(options.repeats):
         for name, step in versions.items():
             begun = time.perf_counter()
             jax.block_until_ready(step(network, batch))
             taken[name].append(time.perf_counter() - begun)
     truth = ravel_pytree(results["straightforward"][1])[0]
-    return [
-        {
+    for name, (loss, gradient) in results.items():
+        row = {
             "version": name,
             "milliseconds": 1e3 * float(np.median(taken[name])),
             "share of the time": float(
@@ -82,44 +81,14 @@ def speed(size: int, repeats: int) -> list[dict]:
                 jnp.linalg.norm(ravel_pytree(gradient)[0] - truth) / jnp.linalg.norm(truth)
             ),
         }
-        for name, (loss, gradient) in results.items()
-    ]
+        yield "A step of the paper's recipe", row
 
 
-def memory(size: int, models: list[str]) -> list[dict]:
-    rows = []
-    for kind in models:
+def memory(options: Namespace) -> Rows:
+    size = options.size or 1024
+    for kind in options.models:
         for name, times in {"diffusion-reaction-1d": size, "stove-2d": 20}.items():
             settings = {"model.kind": kind, "training.times": times, "training.points": size}
             row = {"problem": name, "model": kind, "times": times, "points per axis": size}
             cost = step_cost(name, "paper", settings, megabytes=16_000, seconds=3600)
-            rows.append(row | dict.fromkeys(("status", "seconds_per_step", "megabytes")) | cost)
-    return rows
-
-
-def print_rows(rows: list[dict]) -> None:
-    cells = [[f"{v:.6g}" if isinstance(v, float) else v for v in row.values()] for row in rows]
-    print(markdown_table(list(rows[0]), cells), end="\n\n", flush=True)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("part", choices=["speed", "memory"])
-    parser.add_argument("--size", type=int, help="points per axis; default 256, or 1024 for memory")
-    parser.add_argument("--repeats", type=int, default=20)
-    parser.add_argument("--models", nargs="+", default=["latent"], help="for memory")
-    parser.add_argument("--out", type=Path, default=Path("runs/paper"))
-    options = parser.parse_args()
-    options.out.mkdir(parents=True, exist_ok=True)
-    if options.part == "speed":
-        rows = speed(options.size or 256, options.repeats)
-    else:
-        rows = memory(options.size or 1024, options.models)
-    print_rows(rows)
-    write_json(options.out / f"{options.part}.json", rows)
-
-
-if __name__ == "__main__":
-    main()
+            yield "Memory of the paper's recipe", row | cost

@@ -1,0 +1,69 @@
+"""The built-in problems, each trained by the real command with no labels."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+from common import BUILT_IN, REACTION, Failed, Percent, Row, Rows, chosen, train_default
+
+import latentno
+
+SCATTERED = "dr_train_ls_0.5_1e5.npz"
+
+
+def measure(options: Namespace) -> Rows:
+    rows: dict[str, list[Row]] = {name: [] for name in chosen(BUILT_IN, options)}
+    # Seed by seed, so that an interrupted benchmark has met every problem.
+    for seed in range(options.seeds or 3):
+        for name in rows:
+            label = {"problem": name, "seed": seed}
+            try:
+                training = train_default(name, options, seed)
+            except Failed as failure:
+                yield "Every training", label | {"failed": str(failure)}
+                continue
+            row = training.summary()
+            if "rel_l2_marching" in training.result:
+                row["past the domain"] = Percent(training.result["rel_l2_marching"])
+            rows[name].append(row)
+            yield "Every training", label | row
+            if name == REACTION:
+                found = against_scattered(training.folder, options.data / SCATTERED)
+                yield f"Against {SCATTERED}", label | found
+    for name, seeds in rows.items():
+        if seeds:
+            yield "Mean relative L2 error: median of the seeds", {"problem": name} | medians(seeds)
+
+
+def medians(seeds: Sequence[Row]) -> Row:
+    columns = {key: [row[key] for row in seeds] for key in seeds[0]}
+    errors = ("error", "lift alone", "past the domain")
+    return {
+        "seeds": len(seeds),
+        "seconds": median(columns["seconds"]),
+        "peak MB": max(columns["peak MB"]),
+        **{key: Percent(median(columns[key])) for key in errors if key in columns},
+        "spread of the error": [min(columns["error"]), max(columns["error"])],
+    }
+
+
+def against_scattered(run: Path, path: Path) -> Row:
+    """The file has a row for each point: the source at 101 sensors, (x, t), and the value."""
+    if not path.exists():
+        return {"skipped": f"{path} is absent; --data names its folder"}
+    with np.load(path) as file:
+        sources, points, values = file["X_train0"], file["X_train1"], file["y_train"].ravel()
+    is_new = np.r_[True, (sources[1:] != sources[:-1]).any(1)]
+    sample = np.cumsum(is_new) - 1
+    (x, column), (t, row) = (np.unique(axis, return_inverse=True) for axis in points.T)
+    fields = latentno.load(run).predict({"s": sources[is_new]}, t=t, x=x)["u"]
+    misses = np.bincount(sample, (fields[sample, row, column] - values) ** 2)
+    sizes = np.bincount(sample, values**2)
+    return {
+        "sources": len(sizes),
+        "values": len(values),
+        "mean error of a source": Percent(np.sqrt(misses / sizes).mean()),
+        "error of all values": Percent(np.sqrt(misses.sum() / sizes.sum())),
+    }
