@@ -17,8 +17,9 @@ from latentno.training.survey import VALIDATION_STREAM
 # By the number of space axes.
 _SAMPLES = {1: 128, 2: 40, 3: 20}
 _TOLERANCE = {1: 1e-4, 2: 3e-4, 3: 1e-3}
-# For one batch of the solver, and for all of them.
-_BATCH_WORK, _TOTAL_WORK = 2.5e9, 6e9
+# Work for one batch of the solver, for all of them, and to get the few samples a bound needs.
+_BATCH_WORK, _TOTAL_WORK, _WORK_FOR_FEW = 2.5e9, 1.5e9, 8e9
+_FEW = 20
 
 
 @dataclass(frozen=True)
@@ -44,16 +45,16 @@ def solve_unseen(
     """
     dimensions, coordinates = len(problem.space), coordinates or problem.grid
     limit = limit or Budget()
-    work_left = math.inf if count else _TOTAL_WORK
+    spent = -math.inf if count else 0.0
     held_out = [len(p.values) // 5 for p in problem.priors.values() if isinstance(p, Samples)]
     count = min([count or _SAMPLES[dimensions], *held_out]) if problem.inputs else 1
     inputs = problem.draw(NumpyRandom(0, stream, held_out=True), count)
     solver = Solver(problem, coordinates, _TOLERANCE[dimensions])
     parts: list[dict[str, NDArray]] = []
     done, took = 0, 0.0
-    while done < count and (
-        not parts or (work_left > 0 and time.monotonic() + took < limit.deadline)
-    ):
+    while done < count and (not parts or time.monotonic() + took < limit.deadline):
+        if spent > (_TOTAL_WORK if done >= _FEW else _WORK_FOR_FEW):
+            break
         # The first batch is small, so that a hard problem still gets one accurate answer.
         size = min(count - done, solver.batch if parts else max(1, solver.batch // 4))
         begun, limit.work, known = time.monotonic(), _BATCH_WORK, solver.error
@@ -67,6 +68,6 @@ def solve_unseen(
             break
         parts.append(part)
         done, took = done + size, time.monotonic() - begun
-        work_left -= _BATCH_WORK - limit.work
+        spent += _BATCH_WORK - limit.work
     fields = {name: np.concatenate([part[name] for part in parts]) for name in problem.unknowns}
     return Reference(select(inputs, slice(done)), coordinates, fields, solver.error)

@@ -12,8 +12,10 @@ from latentno.solver.stepper import Budget
 
 # The share of the time left that the solver may take, and the seconds it gets in any case.
 _SOLVER_SHARE, _SOLVER_SECONDS = 0.3, 3.0
+# The share of the time left after which the training yields to an unfinished rehearsal.
+_PATIENCE = 0.6
 # Seconds kept for the last checkpoint and for leaving the interpreter.
-_CLOSING = 1.2
+_CLOSING = 1.5
 
 
 class Rehearsal:
@@ -23,7 +25,7 @@ class Rehearsal:
         self._surrogate, self._end, self._draws = surrogate, end, draws
         self._pool, self._limit = ThreadPoolExecutor(1), Budget()
         self._job: Future[tuple[Reference, check.Findings]] = Future()
-        self._reserve = 3.0
+        self._reserve, self._wait_from = 3.5, math.inf
 
     def __enter__(self) -> Self:
         return self
@@ -35,12 +37,13 @@ class Rehearsal:
     def start(self) -> None:
         now = time.monotonic()
         self._limit.deadline = now + max(_SOLVER_SHARE * (self._end - now), _SOLVER_SECONDS)
+        self._wait_from = now + _PATIENCE * (self._end - now)
         self._job = self._pool.submit(self._rehearse)
 
     def _rehearse(self) -> tuple[Reference, check.Findings]:
         reference = check.reference_for(self._surrogate, self._limit)
         findings = check.examine(self._surrogate, reference)
-        if math.isfinite(self._end) and time.monotonic() < self._end - 10:
+        if math.isfinite(self._end) and time.monotonic() < self._end - 2 * self._reserve:
             if self._draws:
                 import latentno.analysis.pictures  # noqa: F401 - its import is not to be timed
             begun = time.monotonic()
@@ -51,8 +54,11 @@ class Rehearsal:
         return reference, findings
 
     def deadline(self) -> float:
-        """When the training must stop. If the solver has failed, it fails now."""
-        if self._job.done():
+        """When the training must stop. If the solver has failed, it fails now.
+
+        Late in the training this waits for the rehearsal, so that the end can be planned.
+        """
+        if self._job.done() or time.monotonic() > self._wait_from:
             self._job.result()
         return self._end - self._reserve
 

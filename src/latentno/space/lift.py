@@ -10,6 +10,7 @@ from types import ModuleType
 import numpy as np
 
 from latentno.problem.functions import Array
+from latentno.problem.interpolation import along
 from latentno.problem.symbols import Jet
 from latentno.space.basis import Basis, FourierBasis
 from latentno.space.galerkin import Bound, Galerkin, LinearTerm, States
@@ -20,7 +21,23 @@ _Blocks = dict[tuple[int, int], Array]
 
 def rotate(values: Array, angle: Array, basis: FourierBasis, axis: int, xp: ModuleType) -> Array:
     """Turn each (cosine, sine) pair along one axis; `angle` is signed like `basis.frequency`."""
-    return xp.cos(angle) * values + xp.sin(angle) * values[(slice(None),) * axis + (basis.partner,)]
+    cosine, sine = _cosine_and_sine(angle, xp)
+    # A product swaps the pairs: the gradient of indexing is a slow scatter.
+    return cosine * values + sine * along(np.eye(basis.size)[basis.partner], values, axis, xp)
+
+
+def _cosine_and_sine(angle: Array, xp: ModuleType) -> tuple[Array, Array]:
+    """XLA calls the C library for each element, and again for each sample that shares it.
+    A polynomial is vectorised, many times faster, and as exact in single precision."""
+    if xp is np:
+        return np.cos(angle), np.sin(angle)
+    half = (angle - 2 * np.pi * xp.floor(angle / (2 * np.pi) + 0.5)) / 2
+    cosine, sine, square = 1.0, 1.0, half * half
+    for n in range(12, 0, -2):
+        cosine = 1 - square * cosine * (1 / (n * (n - 1)))
+        sine = 1 - square * sine * (1 / (n * (n + 1)))
+    sine = sine * half
+    return 1 - 2 * sine * sine, 2 * sine * cosine
 
 
 def unsettled_terms(galerkin: Galerkin) -> dict[str, LinearTerm]:
@@ -188,10 +205,15 @@ def _oscillate(
     root = xp.sqrt(xp.abs(squared) + 1e-4)
     real_root = xp.where(squared > 0, 1e-2, root)  # keeps the branch that is not taken finite
     # The slow root as a quotient: as a difference it would cancel to noise.
-    slow = xp.exp((gain * spring - own * other + 1e-4) / (real_root - decay) * elapsed)
+    product = xp.where(squared > 0, 0, gain * spring - own * other + 1e-4)
+    slow = xp.exp(product / (real_root - decay) * elapsed)
     fast, envelope = xp.exp((decay - real_root) * elapsed), xp.exp(decay * elapsed)
-    cosine = xp.where(squared > 0, envelope * xp.cos(root * elapsed), (slow + fast) / 2)
-    sine = xp.where(squared > 0, envelope * xp.sin(root * elapsed), (slow - fast) / 2) / root
+    cosine, sine = _cosine_and_sine(root * elapsed, xp)
+    cosine, sine = envelope * cosine, envelope * sine
+    if not (isinstance(squared, np.ndarray) and (squared > 0).all()):
+        cosine = xp.where(squared > 0, cosine, (slow + fast) / 2)
+        sine = xp.where(squared > 0, sine, (slow - fast) / 2)
+    sine = sine * (1 / root)
     return [
         cosine * first + sine * (gain * second + skew * first),
         cosine * second + sine * (spring * first - skew * second),

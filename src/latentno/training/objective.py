@@ -20,7 +20,7 @@ class Objective(Protocol):
         """What one round hands to the next. Checkpoints store it."""
 
     def draw(self, network: Network, carry: Tree, key: PRNGKeyArray) -> tuple[Tree, Tree]:
-        """(batches, carry). The leaves of `batches` are [steps, ...]."""
+        """(batches, carry). The leaves of `batches` are [steps, ...]; shorter ones repeat."""
 
     def value_and_grad(self, network: Network, batch: Tree) -> tuple[Array, Network]: ...
 

@@ -46,7 +46,7 @@ class ProjectedLoss:
         self._batch, self._times = settings.batch, settings.times
         sensors = sum(math.prod(field.points) for field in self._problem.inputs.values())
         is_staged = (operator.plan.settings.model.stages or 1) > 1
-        self._reuse = _REUSE if is_staged or not 0 < sensors < _MANY_SENSORS else 1
+        self._reuse = 2 * _REUSE if is_staged else 1 if 0 < sensors < _MANY_SENSORS else _REUSE
         self._count = self._batch * self.steps // self._reuse
 
     def new_carry(self) -> Rollouts | None:
@@ -84,9 +84,8 @@ class ProjectedLoss:
         return (jax.tree.map(self._stacked, window), times), carry
 
     def _stacked(self, values: Array) -> Array:
-        """[step, sample, ...]. A reused sample meets other samples each time."""
-        turns = [jnp.roll(values, 3 * turn, 0) for turn in range(self._reuse)]
-        return jnp.concatenate(turns).reshape(self.steps, self._batch, *values.shape[1:])
+        """[step, sample, ...]."""
+        return values.reshape(-1, self._batch, *values.shape[1:])
 
     def _advance(
         self, network: SpectralNetwork, inputs: dict[str, Array], window: Window, random: JaxRandom

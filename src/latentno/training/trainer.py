@@ -94,7 +94,7 @@ class Trainer:
     ) -> tuple[State, Array]:
         def step(index: Array, carried: tuple[State, Array]) -> tuple[State, Array]:
             learner, losses = carried
-            batch = jax.tree.map(lambda stack: stack[index], batches)
+            batch = jax.tree.map(lambda stack: stack[index % len(stack)], batches)
             batch = self.devices.shard(batch, self.settings.batch or 1)
             loss, gradients = self.objective.value_and_grad(learner["network"], batch)
             # One freak sample must not poison the optimiser's moments.
