@@ -145,12 +145,11 @@ def read_prior(
     given = {"std": 1, "nu": 2.5, "mean": 0} | table.model_dump(exclude_none=True)
     if table.length:
         lengths = [number("length", length) for length in _per_axis(table.length, table, "length")]
-        expand = functools.partial(
-            priors.rbf_expansion, field, lengths, number("std", given["std"])
-        )
+        std = number("std", given["std"])
+        expand = functools.partial(priors.rbf_expansion, field, lengths, std)
         if table.prior == "matern":
             nu = number("nu", given["nu"], high=50)
-            expand = functools.partial(priors.matern_expansion, *expand.args, nu)
+            expand = functools.partial(priors.matern_expansion, field, lengths, std, nu)
     else:
         sigma, tau = number("sigma", given["sigma"]), number("tau", given["tau"], low=0)
         gamma = number("gamma", given["gamma"], high=50)

@@ -63,6 +63,18 @@ def _erf(xp: ModuleType, value: Array) -> Array:
     return erf(value)
 
 
+def _cotangent(xp: ModuleType, value: Array) -> Array:
+    return 1 / xp.tan(value)
+
+
+def _zero(xp: ModuleType, value: Array) -> Array:
+    return 0 * value
+
+
+def _step(xp: ModuleType, value: Array) -> Array:
+    return (xp.sign(value) + 1) / 2
+
+
 def _named(name: str) -> Callable[..., Array]:
     return lambda xp, *arguments: getattr(xp, name)(*arguments)
 
@@ -74,12 +86,12 @@ _ARRAY_RULES: dict[Any, Callable[..., Array]] = {
     **{getattr(sympy, name): _named(name) for name in _SMOOTH},
     **{getattr(sympy, "a" + name): _named("arc" + name) for name in _INVERSE},
     sympy.atan2: _named("arctan2"),
-    sympy.cot: lambda xp, value: 1 / xp.tan(value),  # SymPy turns tan(x + pi/2) into it
+    sympy.cot: _cotangent,  # SymPy turns tan(x + pi/2) into it
     sympy.erf: _erf,
     sympy.Add: lambda xp, *terms: functools.reduce(operator.add, terms),
     sympy.Mul: lambda xp, *factors: functools.reduce(operator.mul, factors),
-    Impulse: lambda xp, value: 0 * value,
-    step: lambda xp, value: (xp.sign(value) + 1) / 2,
+    Impulse: _zero,
+    step: _step,
     floor: _named("floor"),
     absolute: _named("abs"),
     maximum: _named("maximum"),

@@ -77,7 +77,7 @@ class StiffPart:
         for i, j in neighbours_first:
             if {i, j} <= alone and (i, j) in found and (j, i) in found:
                 alone -= {i, j}
-                pairs.append(list(itertools.product((i, j), repeat=2)))
+                pairs.append([(i, i), (i, j), (j, i), (j, j)])
                 blocks[i, j], product = found[i, j], found[i, j] * found[j, i]
                 blocks[j, i] = np.where(product.real > 0, 0, found[j, i])
                 if states[j] == states[i].along("t"):

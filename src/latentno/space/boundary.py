@@ -24,7 +24,7 @@ class BoundaryLift:
     def __init__(self, system: System, state: Jet, bases: Sequence[Basis]) -> None:
         self._bases = bases
         self.faces: list[DataTerms] = []
-        claims = []
+        claims: list[NDArray] = []
         space = system.problem.space
         shape = tuple(basis.modes + len(basis.lifted) for basis in bases)
         for axis, constraint, data in system.boundary[state]:
