@@ -122,7 +122,7 @@ def train_for(
     settings: Sequence[str] = (),
 ) -> Training:
     """The folder's name holds all that was asked for, so no other training is taken for it."""
-    minutes *= options.share
+    minutes = round(minutes * options.share, 6)
     problem = "+".join([Path(source).stem, *settings])
     folder = options.out / "runs" / problem / f"seed-{seed}-{60 * minutes:g}s"
     assignments = [word for setting in settings for word in ("--set", setting)]

@@ -20,7 +20,7 @@ from latentno.analysis.metrics import sample_errors
 from latentno.analysis.reference import Reference, solve_unseen
 
 TEST_INPUTS = 128
-STEPS = (32, 64, 128, 256, 1024, 4096)
+STEPS = (64, 96, 128, 192, 256, 512, 2048)
 # The inputs of a short training's own check. The error shown is measured afterwards, on all.
 VALIDATION = 4
 

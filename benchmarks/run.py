@@ -100,7 +100,8 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     if options.pictures:
         options.pictures.mkdir(parents=True, exist_ok=True)
-    # Only the compilation cache is to be cold: Matplotlib keeps its list of fonts.
+    # Only the compilation cache is to be cold: Python keeps its bytecode, Matplotlib its fonts.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     os.environ["MPLCONFIGDIR"] = matplotlib.get_cachedir()
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     # Each part gets a process and an empty cache, so that none can help, slow or end another.
