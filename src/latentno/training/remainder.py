@@ -13,7 +13,7 @@ from latentno.training.survey import Survey
 
 # What the network is left to mend, of the part that the gates should explain.
 _GATE_SLACK = 0.01
-_MOST_PROBES = 8
+MOST_PROBES = 8
 _PENETRATIONS = (4.0, 1.0, 1 / 4, 1 / 16, 1 / 64)
 
 
@@ -192,7 +192,7 @@ class Remainder:
         power = np.linalg.eigvalsh(np.nan_to_num(flat[1:] @ flat[1:].T))
         # There is no use in probing far more finely than the decoder's share of the work.
         coarsest = max(0.05 * _size(self._learned) / _size(self._whole), 3e-4)
-        return int(np.clip((power > coarsest**2 * power.max()).sum(), 1, _MOST_PROBES))
+        return int(np.clip((power > coarsest**2 * power.max()).sum(), 1, MOST_PROBES))
 
 
 def _joined(windows: list[States]) -> States:

@@ -7,7 +7,7 @@ is preferred. Harder maps get the fewest windows and stages that leave the decod
 from latentno.models.settings import ModelSettings
 from latentno.space.galerkin import Galerkin
 from latentno.training.features import input_dimension
-from latentno.training.remainder import Remainder
+from latentno.training.remainder import MOST_PROBES, Remainder
 from latentno.training.survey import Survey
 
 MAX_WINDOWS = 256
@@ -58,7 +58,10 @@ def share_out(
         best = plain
         for windows in choices:
             if best.share > _AIM:
-                best = min(best, staged(windows, _MOST_STAGES), key=lambda r: r.share * r.windows)
+                trial = staged(windows, _MOST_STAGES)
+                # Long windows that want every probe there is may well need more.
+                if trial.probes() < MOST_PROBES or windows >= 4 or model.windows:
+                    best = min(best, trial, key=lambda r: r.share * r.windows)
         if best.share <= max(_AIM, min(_ACCEPTED, 0.2 * plain.share)):
             return best
     has_signal = any("t" in field.over for field in problem.inputs.values())
