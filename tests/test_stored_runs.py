@@ -26,7 +26,7 @@ def test_a_stored_run_predicts_what_it_did(run):
     results = model.predict(inputs, **at, uncertainty="error_bound" in expected)
     for name, values in expected.items():
         size = np.ptp(values) * 1e-4 if name in model.problem.unknowns else values.max() * 0.05
-        assert results[name] == pytest.approx(values, abs=size, rel=0)
+        assert results[name] == pytest.approx(values, abs=float(size), rel=0)
 
 
 @pytest.mark.filterwarnings("ignore::latentno.LatentnoWarning")
