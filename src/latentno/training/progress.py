@@ -5,9 +5,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-
 # Called with the share that is done, and a few words.
 Report = Callable[[float, str], None]
 _LINE_SECONDS = 10
@@ -18,6 +15,15 @@ def progress_display(shown: bool) -> Iterator[Report]:
     if not shown:
         yield lambda fraction, text: None
     elif sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import (
+            BarColumn,
+            Progress,
+            TaskProgressColumn,
+            TextColumn,
+            TimeElapsedColumn,
+        )
+
         words = TextColumn("{task.description}", markup=False)
         columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), words)
         with Progress(*columns, console=Console(stderr=True), refresh_per_second=2) as bar:
