@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 
 import latentno
 from latentno.api.configure import choose_settings, overrides_from
-from latentno.models.compilation import _compiler_options
+from latentno.models import compilation
 from latentno.models.networks import MLP
 from latentno.models.recipes import operator_for
 from latentno.models.taylor import hidden_derivatives
@@ -34,8 +34,7 @@ TINY = {
 
 def compiled(function):
     """Each runs once, so nothing is gained by optimising it."""
-    options = _compiler_options() | {"xla_backend_optimization_level": 0}
-    return jax.jit(function, compiler_options=options)
+    return compilation.compiled(function, {"xla_backend_optimization_level": 0})
 
 
 def prepared(stated, kind, settings):

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -29,21 +29,30 @@ def precise(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    return jax.jit(precise(function), compiler_options=_compiler_options(), **options)
+def compiled(
+    function: Callable[..., Any], compiler_options: Mapping[str, Any] | None = None, **options: Any
+) -> Any:
+    """`jax.jit`, where `compiler_options` are added to the package's own."""
+    chosen = {**_compiler_options(), **(compiler_options or {})}
+    return jax.jit(precise(function), compiler_options=chosen, **options)
 
 
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
     """Those that this version of XLA knows."""
-    known = {}
-    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
-        try:
-            jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+    if jax.default_backend() != "cpu":
+        return {}
+    if _are_known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _are_known({name: value})}
+
+
+def _are_known(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def use_disk_cache() -> None:
@@ -58,4 +67,12 @@ def use_disk_cache() -> None:
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def cache_folder() -> Path | None:
+    """Where JAX keeps compiled programs, if it does, and on a disk."""
+    options = jax.config.values
+    folder = str(options["jax_compilation_cache_dir"] or "")
+    is_used = folder and "://" not in folder and options["jax_enable_compilation_cache"]
+    return Path(folder) if is_used else None
