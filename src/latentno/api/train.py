@@ -18,6 +18,7 @@ from latentno.api.labels import read_labels, same_trajectories, solve_labels, wi
 from latentno.api.model import Model
 from latentno.api.rehearsal import Rehearsal
 from latentno.errors import InputError, warn
+from latentno.io.cache import Cache
 from latentno.io.problem_files import Problem, ProblemSource, load_problem
 from latentno.io.runs import PICTURE, Position, Run, same_problem
 from latentno.io.tensors import write_atomically
@@ -30,6 +31,7 @@ from latentno.training.labels import Labels
 from latentno.training.loop import run_loop
 from latentno.training.progress import Report, progress_display
 from latentno.training.recipes import objective_for, plan_for
+from latentno.training.reuse import program_recall, recalled_plan
 from latentno.training.trainer import State, Trainer
 
 # By the number of space axes.
@@ -54,6 +56,7 @@ def train(
     settings: Mapping[str, Any] | None = None,
     progress: bool = True,
     _started: float | None = None,
+    _cache: Cache | None = None,
 ) -> Model:
     """Train a surrogate from the equations alone, and check it against the solver.
 
@@ -96,10 +99,10 @@ def train(
             plan = stored.open()[1]
             labels = _stored_labels(stored, plan, labels)
         else:
-            plan = _new_plan(problem, wanted)
+            plan = _new_plan(problem, wanted, _cache)
             labels = _new_labels(problem, plan, labels, report)
         request = Position(seed or 0, steps, minutes)
-        return _train(problem, plan, labels, request, seed, stored, writer, started, report)
+        return _train(problem, plan, labels, request, seed, stored, writer, started, report, _cache)
 
 
 def check_budget(minutes: float | None, steps: int | None) -> None:
@@ -118,8 +121,8 @@ def _check_arguments(seed: int | None, resume: bool, overwrite: bool, out: Any) 
         raise InputError("resume needs the folder of a run, and excludes overwrite.")
 
 
-def _new_plan(problem: Problem, settings: Settings) -> Plan:
-    plan = plan_for(problem, settings)
+def _new_plan(problem: Problem, settings: Settings, cache: Cache | None) -> Plan:
+    plan = recalled_plan(cache, problem, settings) if cache else plan_for(problem, settings)
     batch = devices.whole_batches(plan.settings.training.batch or 1)
     settings = merge(plan.settings.model_dump(exclude_none=True), {"training": {"batch": batch}})
     return dataclasses.replace(plan, settings=settings)
@@ -183,6 +186,7 @@ def _train(
     writer: Run | None,
     started: float,
     report: Report,
+    cache: Cache | None,
 ) -> Model:
     operator = operator_for(problem, plan)
     trainer = Trainer(objective_for(operator, labels), plan.settings.training)
@@ -203,10 +207,13 @@ def _train(
         if writer:
             writer.save(state, position)
 
+    # Labels are constants of the programs, and a stored program is traced for one device.
+    is_reusable = labels is None and jax.device_count() == 1
+    recall = program_recall(cache, problem, plan) if cache and is_reusable else None
     with Rehearsal(surrogate, end, draws=writer is not None) as rehearsal:
         report(position.fraction, "compiling")
         state = trainer.devices.replicate(state)
-        trainer.compile(state, meanwhile=rehearsal.start)
+        trainer.compile(state, meanwhile=rehearsal.start, recall=recall)
         state, position = run_loop(
             trainer,
             state,

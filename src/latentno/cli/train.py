@@ -1,7 +1,10 @@
 """The train command."""
 
+import gc
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +15,22 @@ from latentno.cli.output import print_result
 
 # When the process started, near enough: --minutes counts from there.
 _STARTED = time.monotonic() - time.process_time()
+# No part of the library has been imported by this time.
+_LAUNCHED = time.time()
+
+
+@contextmanager
+def _lasting_objects() -> Iterator[None]:
+    """Imports make many objects and little garbage, so the collector is to pass them over."""
+    if "jax" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def train(
@@ -34,17 +53,20 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Train a surrogate, and check it against the solver."""
-    from latentno.io.problem_files import load_problem
-    from latentno.models.settings import parse_assignments
+    with _lasting_objects():
+        from latentno.io.problem_files import load_problem
+        from latentno.models.settings import parse_assignments
 
-    loaded, settings = load_problem(problem), parse_assignments(assignments or ())
+        loaded, settings = load_problem(problem), parse_assignments(assignments or ())
 
-    from latentno.api.train import train
-    from latentno.models.compilation import use_disk_cache
-    from latentno.training.devices import is_writer
-    from latentno.training.loop import Stopped
+        from latentno.api.train import train
+        from latentno.io.cache import Cache
+        from latentno.models.compilation import cache_folder, use_disk_cache
+        from latentno.training.devices import is_writer
+        from latentno.training.loop import Stopped
 
     use_disk_cache()
+    folder = cache_folder()
     try:
         trained = train(
             loaded,
@@ -60,6 +82,7 @@ def train(
             mapping=mapping or (),
             settings=settings,
             _started=_STARTED,
+            _cache=Cache(folder / "training", _LAUNCHED) if folder else None,
         )
     except Stopped as stop:
         print(stop, file=sys.stderr)

@@ -116,11 +116,7 @@ class Run:
             "format_version": FORMAT_VERSION,
             "problem": problem.table.model_dump(exclude_defaults=True),
             "settings": plan.settings.model_dump(exclude_none=True),
-            "plan": {
-                entry.name: getattr(plan, entry.name)
-                for entry in dataclasses.fields(plan)
-                if entry.name not in ("settings", "arrays")
-            },
+            "plan": plan_fields(plan),
             "versions": {"python": platform.python_version()}
             | {name: importlib.metadata.version(name) for name in _LIBRARIES},
         }
@@ -219,6 +215,12 @@ class Run:
         with self._reading():
             arrays, notes = read_tensors(self.folder / _CHECK)
             return (notes["result"], arrays) if notes["step"] == step else ({}, {})
+
+
+def plan_fields(plan: Plan) -> dict[str, Any]:
+    """All but the settings and the arrays."""
+    names = (entry.name for entry in dataclasses.fields(plan))
+    return {name: getattr(plan, name) for name in names if name not in ("settings", "arrays")}
 
 
 def own_samples(problem: Problem) -> dict[str, NDArray]:

@@ -1,5 +1,6 @@
 """One compiled round of training: draw a stack of batches, then take a step on each."""
 
+import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -17,9 +18,11 @@ from latentno.models.settings import TrainingSettings
 from latentno.training import soap
 from latentno.training.devices import Devices
 from latentno.training.objective import Objective, Tree
+from latentno.training.programs import Add, Programs, Recall
 
 # "network", "optimizer" and "carry": all that a checkpoint needs to go on bit for bit.
 State = dict[str, Tree]
+Leaves = list[Array]
 _WARM_UP = 100
 _REFRESH_STEPS = 32
 
@@ -48,46 +51,69 @@ class Trainer:
         self._programs: list[Any] = []
 
     def new_state(self, network: Network) -> State:
-        optimizer = compiled(self._optimizer.init)(network)
-        return jax.device_get(
-            {"network": network, "optimizer": optimizer, "carry": self.objective.new_carry()}
-        )
+        def start(network: Network) -> State:
+            return {"optimizer": self._optimizer.init(network), "carry": self.objective.new_carry()}
 
-    def compile(self, state: State, meanwhile: Callable[[], None] = lambda: None) -> None:
-        """Tracing needs the interpreter; compiling does not, so `meanwhile` starts between."""
-        everywhere, integer = self.devices.everywhere, np.zeros(2, np.uint32)
+        return jax.device_get({"network": network} | compiled(start)(network))
+
+    def compile(
+        self,
+        state: State,
+        meanwhile: Callable[[], None] = lambda: None,
+        recall: Recall | None = None,
+    ) -> None:
+        """Tracing needs the interpreter; compiling does not, so `meanwhile` starts between.
+
+        Recalled programs are ready too soon for that to pay, and it starts after them.
+        """
         with ThreadPoolExecutor() as pool:
-            draw = compiled(self._draw, out_shardings=everywhere)
-            traced = draw.trace(state["network"], state["carry"], integer)
-            jobs = [pool.submit(traced.lower().compile)]
-            learner = {"network": state["network"], "optimizer": state["optimizer"]}
-            rates = np.zeros(self.objective.steps, np.float32)
-            batches = jax.tree.map(
-                lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=everywhere),
-                traced.out_info[0],
-            )
-            steps = compiled(self._steps, out_shardings=everywhere)
-            jobs.append(pool.submit(steps.lower(learner, batches, rates, np.int32(0)).compile))
-            if self._uses_soap:
-                refresh = compiled(soap.refresh, out_shardings=everywhere)
-                jobs.append(pool.submit(refresh.lower(state["optimizer"]).compile))
+            programs = Programs(pool, self.devices.everywhere)
+            programs.start(functools.partial(self._define, state), recall)
+            if programs.were_traced:
+                meanwhile()
+            self._programs = programs.compiled()
+        if not programs.were_traced:
             meanwhile()
-            self._programs = [job.result() for job in jobs]
+
+    def _define(self, state: State, add: Add) -> None:
+        """The programs take and give the leaves of trees, as no class of ours can be stored."""
+        leaves, trees = _flattened(state)
+
+        def draw(network: Leaves, carry: Leaves, counter: Array) -> tuple[Leaves, Leaves]:
+            key = jax.random.fold_in(jax.random.key(counter[0]), counter[1])
+            given = _unflattened(trees, network=network, carry=carry)
+            batches, carried = self.objective.draw(given["network"], given["carry"], key)
+            stacks, trees["batches"] = jax.tree.flatten(batches)
+            return stacks, jax.tree.leaves(carried)
+
+        def steps(
+            network: Leaves, optimizer: Leaves, batches: Leaves, rates: Array, count: Array
+        ) -> tuple[Leaves, Leaves, Array]:
+            learner = _unflattened(trees, network=network, optimizer=optimizer)
+            after, losses = self._steps(learner, trees["batches"].unflatten(batches), rates, count)
+            return jax.tree.leaves(after["network"]), jax.tree.leaves(after["optimizer"]), losses
+
+        def refresh(optimizer: Leaves) -> Leaves:
+            return jax.tree.leaves(soap.refresh(trees["optimizer"].unflatten(optimizer)))
+
+        batches, _ = add(draw, leaves["network"], leaves["carry"], np.zeros(2, np.uint32))
+        rates = np.zeros(self.objective.steps, np.float32)
+        add(steps, leaves["network"], leaves["optimizer"], batches, rates, np.int32(0))
+        if self._uses_soap:
+            add(refresh, leaves["optimizer"])
 
     def round(self, state: State, seed: int, step: int, rates: NDArray) -> tuple[State, NDArray]:
         """Take one step for each learning rate: the new state, and the loss before each step."""
-        draw, steps, *refresh = self._programs
-        batches, carry = draw(state["network"], state["carry"], np.array([seed, step], np.uint32))
-        learner = {"network": state["network"], "optimizer": state["optimizer"]}
+        (draw, steps, *refresh), (leaves, trees) = self._programs, _flattened(state)
+        batches, carry = draw(leaves["network"], leaves["carry"], np.array([seed, step], np.uint32))
         padded = np.pad(rates, (0, self.objective.steps - len(rates)))
-        learner, losses = steps(learner, batches, padded, np.int32(len(rates)))
+        network, optimizer, losses = steps(
+            leaves["network"], leaves["optimizer"], batches, padded, np.int32(len(rates))
+        )
         if refresh and (step + len(rates)) // _REFRESH_STEPS > step // _REFRESH_STEPS:
-            learner["optimizer"] = refresh[0](learner["optimizer"])
-        return learner | {"carry": carry}, np.asarray(losses.addressable_data(0))[: len(rates)]
-
-    def _draw(self, network: Network, carry: Tree, counter: Array) -> tuple[Tree, Tree]:
-        key = jax.random.fold_in(jax.random.key(counter[0]), counter[1])
-        return self.objective.draw(network, carry, key)
+            optimizer = refresh[0](optimizer)
+        state = _unflattened(trees, network=network, optimizer=optimizer, carry=carry)
+        return state, np.asarray(losses.addressable_data(0))[: len(rates)]
 
     def _steps(
         self, learner: State, batches: Tree, rates: Array, count: Array
@@ -104,3 +130,15 @@ class Trainer:
             return {"network": network, "optimizer": optimizer}, losses.at[index].set(loss)
 
         return jax.lax.fori_loop(0, count, step, (learner, jnp.zeros_like(rates)))
+
+
+def _flattened(state: State) -> tuple[dict[str, Leaves], dict[str, Any]]:
+    """The leaves of each part, and its structure."""
+    leaves, trees = {}, {}
+    for name, part in state.items():
+        leaves[name], trees[name] = jax.tree.flatten(part)
+    return leaves, trees
+
+
+def _unflattened(trees: dict[str, Any], **parts: Leaves) -> State:
+    return {name: trees[name].unflatten(leaves) for name, leaves in parts.items()}
