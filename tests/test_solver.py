@@ -291,6 +291,15 @@ def test_a_constant_solution_converges():
     assert solved["u"] == pytest.approx(293, abs=1e-8)
 
 
+@pytest.mark.parametrize("gap", [0, 1e-15, 1e-13, 1e-12, 1e-11, 1e-9])
+@pytest.mark.parametrize("start", [0, 1])
+def test_times_may_all_but_coincide(start, gap):
+    times, points = np.array([0, gap, 0.5, 0.5 + gap, 1 - gap, 1]), np.linspace(0, 1, 5)
+    heated = problem("u_t = u_xx/pi^2 + 2*sin(pi*x)", f"u = {start}*sin(pi*x)")
+    exact = np.outer(2 + (start - 2) * np.exp(-times), np.sin(np.pi * points))
+    assert relative_error(latentno.solve(heated, t=times, x=points)["u"], exact) < 1e-5
+
+
 def test_an_unreachable_tolerance_is_reported():
     stated = problem("u_t = -u", "u = step(x - 0.3)", {"x": "periodic"})
     with pytest.raises(latentno.ComputationError, match="cannot meet the tolerance 1e-06"):

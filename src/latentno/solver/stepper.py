@@ -110,7 +110,7 @@ class Stepper:
             self._raise_floors(stiff, states, now)
             for index, target in enumerate(times):
                 while target - now > 1e-14:
-                    parts = math.ceil((target - now) / step - 1e-9)
+                    parts = max(1, math.ceil((target - now) / step - 1e-9))
                     # Rounded, so that equal steps find their functions of W in the cache.
                     taken = float(f"{(target - now) / parts:.11e}")
                     end = target if parts == 1 else now + taken
