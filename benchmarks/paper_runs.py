@@ -23,7 +23,6 @@ from latentno.models.surrogate import Surrogate
 from latentno.studies.step_cost import compiled_trainer
 from latentno.training.trainer import State, Trainer, learning_rates
 
-MODELS = ("latent", "vanilla")
 # For equal-time: the same cut for both models, so that each takes a useful number of steps.
 CUTS = {
     "diffusion-reaction-1d": {"times": 64, "points": 64},
@@ -35,7 +34,7 @@ TEST_SAMPLES = {1: 32, 2: 8}
 
 
 def schedule(options: Namespace) -> Rows:
-    for kind in MODELS:
+    for kind in options.models:
         run = Run(options.out / "schedule" / kind)
         if not (run.folder / "result.json").exists():
             latentno.train(
@@ -59,7 +58,7 @@ def advance(trainer: Trainer, state: State, step: int, count: int) -> State:
 
 def presets(options: Namespace) -> Rows:
     for name in chosen(CUTS, options):
-        for kind in MODELS:
+        for kind in options.models:
             trainer, state = compiled_trainer(name, "paper", {"model.kind": kind})
             steps, still = options.steps or 10, np.zeros(1, np.float32)
             # A step of length zero with another seed gives the loss on a batch never trained on.
@@ -93,7 +92,7 @@ def equal_time(options: Namespace) -> Rows:
         if name == "burgers-1d":
             later = problem.grid | {"t": np.linspace(1, 5, 41)[1:]}
             references["rel_l2 on (1, 5]"] = solve_unseen(problem, count, coordinates=later)
-        for kind in MODELS:
+        for kind in options.models:
             surrogate, steps = trained_for(name, kind, options)
             row = {"problem": name, "model": kind, "seconds": options.seconds, "steps": steps}
             row |= dict.fromkeys(("rel_l2", "rel_l2 on (1, 5]"), "")

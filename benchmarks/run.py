@@ -32,6 +32,7 @@ PARTS = {
     "paper-equal-time": ("paper_runs.equal_time", "latent against vanilla, in equal time"),
     "paper-schedule": ("paper_runs.schedule", "the paper's 50,000 steps, for both models"),
 }
+MODELS = ["latent", "vanilla"]
 
 
 def positive(text: str) -> float:
@@ -65,7 +66,7 @@ def parse_options() -> argparse.Namespace:
     add("--count", type=count, help="trust: fresh inputs for each model")
     add("--size", type=count, help="points per axis; paper-step: 256, paper-memory: 1024")
     add("--repeats", type=count, default=20, help="paper-step: steps to time")
-    add("--models", nargs="+", choices=["latent", "vanilla"], default=["latent"])
+    add("--models", nargs="+", choices=MODELS, help="default: both; for paper-memory, latent")
     add("--seconds", type=positive, default=30, help="paper-equal-time: for each model")
     options = parser.parse_args()
     folders = (ROOT / "examples", ROOT / "src" / "latentno" / "problems")
@@ -81,6 +82,7 @@ def run_part(name: str, options: argparse.Namespace) -> None:
     from latentno.models.compilation import use_disk_cache
 
     use_disk_cache()
+    options.models = options.models or (["latent"] if name == "paper-memory" else MODELS)
     module, function = PARTS[name][0].split(".")
     tables: dict[str, list[Row]] = {}
     record = {"machine": machine(), "options": vars(options), "tables": tables}
