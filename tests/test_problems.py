@@ -46,6 +46,10 @@ PERIODIC = {"x": "periodic"}
         ('["u"]', '["u", "v"]', "1 equation(s) for 2 unknown(s)"),
         ("t = [0, 1]", "t = [1, 0]", "domain.t"),
         ("t = [0, 1]", "", "needs t and x"),
+        ("x = [0, 1]", "", "needs t and x"),
+        ("x = [0, 1]", "xy = [0, 1]", "needs t and x"),
+        ("x = [0, 1]", "x = [0, 1]\nyz = [0, 1]", "needs t and x"),
+        ("x = [0, 1]", "x = [0, 1]\nz = [0, 1]", "needs t and x"),
         ("k = 0.01", "u_x = 1", "reads as a derivative"),
         ("k = 0.01", "k = 0.01\ns = 1", "declared twice"),
         ("k = 0.01", 'k = "2*a"\na = 1', "Define it above"),
@@ -148,6 +152,32 @@ def test_detail_that_the_sensors_miss_is_reported():
 def test_wrong_inputs(inputs, message):
     with pytest.raises(latentno.InputError, match=message):
         latentno.solve(problem(initial="u = g", inputs={"g": FIELD}), inputs)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda stated: stated.sample(0), "count must be"),
+        (lambda stated: stated.sample(2.5), "count must be"),
+        (lambda stated: stated.sample("3"), "count must be"),
+        (lambda stated: stated.sample(np.inf), "count must be"),
+        (lambda stated: stated.sample(3, seed=None), "seed must be"),
+        (lambda stated: stated.sample(3, seed=-1), "seed must be"),
+        (lambda stated: latentno.solve(stated, tolerance="1e-3"), "tolerance must be"),
+        (lambda stated: latentno.solve({"unknowns": ["u"]}), "not dict"),
+        (lambda stated: latentno.load_problem(None), "not NoneType"),
+    ],
+)
+def test_wrong_arguments_in_python(call, message):
+    with pytest.raises(latentno.InputError, match=message):
+        call(problem())
+
+
+def test_any_whole_number_serves_as_a_count_or_a_seed():
+    stated = problem(initial="u = g", inputs={"g": FIELD})
+    for ten in (1e1, np.float32(10), np.uint8(10), np.array(10)):
+        assert np.array_equal(stated.sample(ten, ten)["g"], stated.sample(10, 10)["g"])
+    assert stated.sample(1, 2**100)
 
 
 def test_the_examples_in_the_reference_load(tmp_path):

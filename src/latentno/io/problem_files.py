@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from numpy.typing import NDArray
 
+from latentno.errors import InputError
 from latentno.io.dataset import read_dataset
 from latentno.models.settings import merge
 from latentno.problem import problem
@@ -53,6 +54,12 @@ def load_problem(source: ProblemSource) -> Problem:
     """The problem in a file, or the built-in one of that name."""
     if isinstance(source, Problem):
         return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            "give a Problem, the path of a problem file or a built-in name, not "
+            f"{type(source).__name__}. latentno.Problem(**keys) makes one from keys, and a model "
+            "has its own as .problem."
+        )
     path = find_problem(source)
     keys = read_problem_keys(path)
     with located(str(source)):

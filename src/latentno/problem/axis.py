@@ -22,6 +22,11 @@ class Axis:
     def length(self) -> float:
         return self.stop - self.start
 
+    @property
+    def slack(self) -> float:
+        """How far past an end a point still counts as that end."""
+        return _ROUNDING * max(abs(self.start), abs(self.stop), self.length)
+
     def until(self, stop: float) -> "Axis":
         return Axis(self.name, self.start, stop, self.periodic)
 
@@ -41,14 +46,18 @@ class Axis:
                 f"coordinate {self.name} must be a list of one or more points, "
                 f"not an array of shape {np.shape(points)}."
             )
-        slack = _ROUNDING * max(abs(self.start), abs(self.stop), self.length)
-        outside = (values < self.start - slack) | (values > self.stop + slack)
+        outside = (values < self.start - self.slack) | (values > self.stop + self.slack)
         if outside.any():
             raise InputError(
                 f"{self.name} = {values[outside][0]:.8g} is outside the domain, "
                 f"{self.name} in [{self.start:g}, {self.stop:g}]."
             )
         return np.clip(values, self.start, self.stop)
+
+
+def is_real(value: object) -> bool:
+    """Whether it is one real number: Python's, NumPy's or JAX's."""
+    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
 
 
 def real_array(values: ArrayLike, what: str) -> NDArray[np.float64]:

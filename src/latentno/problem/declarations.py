@@ -83,8 +83,8 @@ def _interval(ends: list[float | str], constants: Mapping[str, float]) -> tuple[
 
 
 def read_axes(table: ProblemTable, constants: Mapping[str, float]) -> dict[str, Axis]:
-    names = "".join(sorted(table.domain))
-    if names not in ("tx", "txy", "txyz"):
+    names = sorted(table.domain)
+    if len(names) < 2 or names != list(AXES[: len(names)]):
         raise InputError(
             f"domain: found {', '.join(table.domain) or 'no axis'}, but needs t and x, "
             "then y, then z. Write e.g. t = [0, 1] and x = [0, 1]."

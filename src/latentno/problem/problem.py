@@ -1,7 +1,7 @@
 """A checked problem: what the user stated, understood."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from latentno.errors import InputError, suggestion
 from latentno.problem import declarations
-from latentno.problem.axis import real_array
+from latentno.problem.axis import is_real, real_array
 from latentno.problem.conditions import read_conditions
 from latentno.problem.demands import Demands
 from latentno.problem.equations import read_initial, read_rates
@@ -142,8 +142,10 @@ class Problem:
             raise InputError(f"give the inputs by name: {', '.join(self.inputs) or 'none'}.")
         arrays = {normal_name(str(name)): values for name, values in arrays.items()}
         own = [f"{name}_{axis}" for name, field in self.inputs.items() for axis in field.over]
+        # What `solve` and `calibrate` write beside the inputs.
+        ignored = [*self.unknowns, *(f"{name}_std" for name in self.inputs)]
         for name in arrays:
-            if name not in (*self.inputs, *self.axes, *self.unknowns, *own):
+            if name not in (*self.inputs, *self.axes, *own, *ignored):
                 raise InputError(f'unknown input "{name}". {suggestion(name, self.inputs)}')
         values = {}
         for name, field in self.inputs.items():
@@ -165,8 +167,7 @@ class Problem:
 
     def sample(self, count: int, seed: int = 0) -> dict[str, NDArray]:
         """Inputs drawn from the priors, as [sample, *points]."""
-        if count < 1 or seed < 0:
-            raise InputError("the count must be at least 1, and the seed at least 0.")
+        count, seed = _whole("count", count, 1), _whole("seed", seed, 0)
         check_size(count * max(1, sum(math.prod(field.points) for field in self.inputs.values())))
         return self.draw(NumpyRandom(seed), count)
 
@@ -177,6 +178,14 @@ class Problem:
         }
 
 
+def _whole(name: str, value: Any, least: int) -> int:
+    """A float such as 1e3 will do. NumPy takes seeds of any size, and so does this."""
+    is_whole = isinstance(value, int) or (is_real(value) and float(value).is_integer())
+    if not (is_whole and value >= least):
+        raise InputError(f"the {name} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+
 def sample_count(inputs: Mapping[str, Any]) -> int:
     """A problem with no inputs has one trajectory."""
     return max((len(array) for array in inputs.values()), default=1)
@@ -184,6 +193,10 @@ def sample_count(inputs: Mapping[str, Any]) -> int:
 
 def select(arrays: Mapping[str, Any], rows: Any) -> dict[str, Any]:
     return {name: array[rows] for name, array in arrays.items()}
+
+
+def joined(parts: Sequence[Mapping[str, NDArray]], axis: int = 0) -> dict[str, NDArray]:
+    return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]}
 
 
 def check_size(values: int) -> None:

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentno.errors import ComputationError, InputError, warn
-from latentno.problem.problem import Problem, sample_count, select
-from latentno.solver.refinement import Level, Solution, refine
+from latentno.problem.axis import is_real
+from latentno.problem.problem import Problem, joined, sample_count, select
+from latentno.solver.refinement import Level, refine
 from latentno.solver.stepper import Budget
 from latentno.space.posedness import check_well_posed
 from latentno.space.readout import Readout
@@ -20,7 +21,7 @@ _USABLE = 1e-2
 # Samples that step together, by the number of space axes, and their budget (about a minute).
 _TOGETHER = {1: 64, 2: 8, 3: 2}
 _WORK = 2e10
-# Errors are judged against the variation of the whole trajectory, whichever times are wanted.
+# Errors are judged against the variation up to the last time wanted, however few times those are.
 _SCALE_TIMES = np.array([0, 0.25, 0.5, 1])
 
 
@@ -32,12 +33,11 @@ class Solver:
         problem: Problem,
         coordinates: Mapping[str, NDArray],
         tolerance: float | None = None,
-        level: Level | None = None,
     ) -> None:
-        if tolerance is not None and not 0 < tolerance < 1:
-            raise InputError(f"the tolerance must lie between 0 and 1; got {tolerance:g}.")
+        if tolerance is not None and not (is_real(tolerance) and 0 < tolerance < 1):
+            raise InputError(f"the tolerance must be a number between 0 and 1; got {tolerance!r}.")
         self._system, self._coordinates, self._tolerance = System(problem), coordinates, tolerance
-        self.level = level
+        self._level: Level | None = None
         self.error = 0.0  # the largest estimate so far
         self._wanted = problem.axes["t"].unit(coordinates["t"])
         extra = _SCALE_TIMES * self._wanted.max() if len(self._wanted) < len(_SCALE_TIMES) else []
@@ -54,16 +54,13 @@ class Solver:
             parts.append(self.attempt(batch, Budget(_WORK * (3 if self._tolerance else 1))))
             if self.error > (self._tolerance or _USABLE):
                 raise ComputationError(self._shortfall())
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return joined(parts)
 
     def attempt(self, inputs: Mapping[str, NDArray], budget: Budget) -> dict[str, NDArray]:
         """The best that the budget allows for one batch; `error` says how good that is."""
         tolerance = self._tolerance or DEFAULT_TOLERANCE
-        solution = refine(self._system, inputs, self._times, tolerance, budget, self.level)
-        self.level, self.error = solution.coarser or self.level, max(self.error, solution.error)
-        return self.read(solution)
-
-    def read(self, solution: Solution) -> dict[str, NDArray]:
+        solution = refine(self._system, inputs, self._times, tolerance, budget, self._level)
+        self._level, self.error = solution.coarser or self._level, max(self.error, solution.error)
         rows = np.searchsorted(solution.times, self._wanted)
         extended = [values[:, rows] for values in solution.extended]
         readout = Readout(solution.galerkin, self._coordinates)
