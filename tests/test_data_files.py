@@ -87,7 +87,7 @@ def write(path, problem=SOURCE):
 
 def test_native_file_is_read_whole_or_in_part(tmp_path):
     with read_dataset(save(tmp_path, t=T, x=X, s=S, u=U), SOURCE) as data:
-        assert (data.count, data.input_names, data.unknown_names) == (3, ("s",), ("u",))
+        assert data.count == 3
         assert_same(data.coordinates, t=T, x=X)
         assert_same(data.input_coordinates["s"], x=X)
         assert_same(data.inputs(1, 2), s=S[1:2])
@@ -200,8 +200,7 @@ def test_a_wrong_file_is_refused_on_opening(tmp_path, arrays, mapping, message):
         read_dataset(save(tmp_path, **arrays), SOURCE, mapping=mapping)
 
 
-def test_what_is_required_is_the_callers_choice(tmp_path):
-    assert_same(read(save(tmp_path, u=U), require_inputs=False), u=U)
+def test_a_caller_may_require_an_unknown(tmp_path):
     with pytest.raises(InputError, match='unknown "u" is missing.*"u1"'):
         read(save(tmp_path, s=S, u1=U), require_unknowns=True)
 
@@ -266,16 +265,18 @@ def test_what_is_written_reads_back(tmp_path_factory, suffix, sizes, step, dtype
     assert list(path.parent.iterdir()) == [path]
 
 
-@pytest.mark.parametrize(("name", "values", "axes"), [("s", S, "x"), ("u", U, "tx")])
+@pytest.mark.parametrize(
+    ("problem", "name", "values", "axes"), [(SOURCE, "s", S, "x"), (PLAIN, "u", U[:1], "tx")]
+)
 @quiet
-def test_npy_holds_one_array(tmp_path, name, values, axes):
+def test_npy_holds_one_array(tmp_path, problem, name, values, axes):
     path = tmp_path / "a.npy"
     with pytest.warns(LatentnoWarning, match="keeps no coordinates"):
-        writer = open_writer(path, SOURCE, count=3, coordinates={"t": T, "x": X})
+        writer = open_writer(path, problem, count=len(values), coordinates={"t": T, "x": X})
     with writer:
         writer.append({name: values[:2]}, {name: tuple(axes)})
         writer.append({name: values[2:]}, {name: tuple(axes)})
-    assert_same(read(path, require_inputs=False), **{name: values})
+    assert_same(read(path, problem), **{name: values})
     with pytest.raises(InputError, match="holds one array"):
         open_writer(path, SOURCE, count=3, coordinates={}, names=["s", "u"])
 

@@ -4,12 +4,11 @@ import math
 import time
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import NDArray
 
 from latentno.errors import ComputationError
 from latentno.problem.priors import NumpyRandom, Samples
-from latentno.problem.problem import Problem, select
+from latentno.problem.problem import Problem, joined, select
 from latentno.solver.solve import Solver
 from latentno.solver.stepper import Budget
 from latentno.training.survey import VALIDATION_STREAM
@@ -69,5 +68,4 @@ def solve_unseen(
         parts.append(part)
         done, took = done + size, time.monotonic() - begun
         spent += _BATCH_WORK - limit.work
-    fields = {name: np.concatenate([part[name] for part in parts]) for name in problem.unknowns}
-    return Reference(select(inputs, slice(done)), coordinates, fields, solver.error)
+    return Reference(select(inputs, slice(done)), coordinates, joined(parts), solver.error)

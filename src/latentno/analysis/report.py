@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import io
 from collections.abc import Mapping
 from importlib import resources
 from typing import Any
@@ -16,6 +15,7 @@ from latentno import __version__
 from latentno.analysis import metrics
 from latentno.analysis.break_even import break_even, draw_break_even
 from latentno.analysis.latent_dynamics import draw_latent_dynamics, latent_dynamics
+from latentno.analysis.pictures import as_png
 from latentno.analysis.reference import Reference
 from latentno.analysis.report_cases import percent, viewer_data
 from latentno.analysis.report_figures import draw_errors, draw_loss, draw_residual
@@ -74,9 +74,7 @@ def report_page(
 
 
 def _embedded(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return "data:image/png;base64," + base64.b64encode(as_png(figure, dpi=140)).decode()
 
 
 def _render(**content: Any) -> str:

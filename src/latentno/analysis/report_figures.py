@@ -12,7 +12,6 @@ from latentno.analysis.reference import Reference
 from latentno.models.surrogate import Arrays, Surrogate
 from latentno.problem.problem import select
 
-_RESIDUAL_SAMPLES = 8
 # What a logarithmic axis shows in place of zero.
 _FLOOR = 1e-30
 
@@ -62,7 +61,7 @@ def draw_errors(predictions: Arrays, reference: Reference, errors: NDArray, stop
 def draw_residual(surrogate: Surrogate, inputs: Arrays) -> Figure:
     """A row for each equation: the root mean square over samples and the axes not drawn."""
     points = metrics.residual_points(surrogate)
-    residuals = surrogate.residuals(select(inputs, slice(_RESIDUAL_SAMPLES)), points)
+    residuals = surrogate.residuals(select(inputs, slice(metrics.RESIDUAL_SAMPLES)), points)
     figure, rows = _panels(len(residuals))
     plane = "tx" if len(points) == 2 else "xy"
     for number, ((in_time, in_plane), residual) in enumerate(zip(rows, residuals, strict=True), 1):

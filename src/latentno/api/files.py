@@ -56,6 +56,13 @@ def sensor_chunks(
         yield part, values
 
 
+def points_of_unknowns(problem: Problem, data: Dataset) -> dict[str, NDArray]:
+    """The file's coordinates, and evenly spaced ones along the axes for which it has none."""
+    sizes = next(iter(data.unknowns(0, 0).values())).shape[1:]
+    axes = zip(problem.axes.items(), sizes, strict=True)
+    return {name: axis.even(size) for (name, axis), size in axes} | data.coordinates
+
+
 def input_layout(
     problem: Problem, at: Arrays
 ) -> tuple[dict[str, NDArray], dict[str, tuple[str, ...]]]:

@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from latentno.api.files import sensor_chunks
+from latentno.api.files import points_of_unknowns, sensor_chunks
 from latentno.errors import InputError, warn
 from latentno.io.dataset import read_dataset
 from latentno.models.operator import Operator
 from latentno.problem.priors import NumpyRandom
-from latentno.problem.problem import Problem, check_size, select
+from latentno.problem.problem import Problem, check_size, joined, select
 from latentno.problem.schema import located
 from latentno.solver.solve import Solver
 from latentno.solver.stepper import Budget
@@ -39,10 +38,8 @@ def read_labels(
                 f"Give a number from 1 to {data.count}, or leave it out to use them all."
             )
         count, first = count or data.count, data.unknowns(0, 1)
-        sizes = zip(problem.axes.items(), next(iter(first.values())).shape[1:], strict=True)
-        even = {name: axis.even(size) for (name, axis), size in sizes}
         with located(str(path)):
-            at = problem.coordinates(even | data.coordinates, horizon)
+            at = problem.coordinates(points_of_unknowns(problem, data), horizon)
         with located(f"{path}, training.n_train"):
             check_size(count * sum(values.size for values in first.values()))
         parts = []
@@ -50,7 +47,7 @@ def read_labels(
             parts.append(inputs)
             if part.stop >= count:
                 break
-        return Labels(select(_joined(parts), slice(count)), at, data.unknowns(0, count))
+        return Labels(select(joined(parts), slice(count)), at, data.unknowns(0, count))
 
 
 def solve_labels(problem: Problem, count: int, report: Report) -> Labels:
@@ -67,11 +64,7 @@ def solve_labels(problem: Problem, count: int, report: Report) -> Labels:
         parts.append(solver.attempt(batch, Budget(_BATCH_WORK)))
     if solver.error > _DOUBTFUL:
         warn("the solver did not converge on the labels: they may be off by more than 1%.")
-    return Labels(inputs, problem.grid, _joined(parts))
-
-
-def _joined(parts: Sequence[dict[str, NDArray]]) -> dict[str, NDArray]:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return Labels(inputs, problem.grid, joined(parts))
 
 
 def with_latent_targets(labels: Labels, operator: Operator) -> Labels:

@@ -80,8 +80,6 @@ class Dataset:
     ) -> None:
         self.count = count
         self.coordinates = coordinates
-        self.input_names = tuple(inputs)
-        self.unknown_names = tuple(unknowns)
         self.input_coordinates = {
             name: {axis: coordinate.points for axis, coordinate in field.coordinates.items()}
             for name, field in inputs.items()
@@ -113,13 +111,12 @@ def read_dataset(
     problem: "Problem",
     *,
     mapping: Sequence[str] = (),
-    require_inputs: bool = True,
     require_unknowns: bool = False,
 ) -> Dataset:
     """Open a data file of any format, and check its names, shapes and inputs.
 
     `mapping` holds the values of `--map`: `NAME=ARRAY` or `NAME=ARRAY:AXIS,AXIS`.
-    `require_inputs` asks for every input, and `require_unknowns` for at least one unknown.
+    Every input must be there; `require_unknowns` asks for at least one unknown too.
     """
     path = Path(path)
     own = [f"{name}_{axis}" for name, entry in problem.inputs.items() for axis in entry.over]
@@ -128,7 +125,7 @@ def read_dataset(
     with ExitStack() as resources:
         arrays, unused = _find_arrays(names, problem, file_format, resources, require_unknowns)
         for name in problem.inputs:
-            if require_inputs and name not in arrays:
+            if name not in arrays:
                 raise names.missing("input", name, unused)
         if require_unknowns and not arrays.keys() & set(problem.unknowns):
             raise names.missing("unknown", problem.unknowns[0], unused)

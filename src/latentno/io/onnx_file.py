@@ -15,9 +15,6 @@ from latentno.io.onnx_graph import Graph
 from latentno.io.onnx_rules import convert
 from latentno.models.surrogate import Arrays, Surrogate
 
-# Times overshoot an end by about this share of their size when they are rounded.
-_ROUNDING = 2e-7
-
 
 def as_onnx(surrogate: Surrogate, space: Arrays) -> bytes:
     """`space` holds the output points along each space axis."""
@@ -62,7 +59,7 @@ def _times(graph: Graph, surrogate: Surrogate) -> tuple[str, str]:
     axis, last = surrogate.problem.axes["t"], surrogate.horizon
     dtype = _precision(abs(axis.start) > axis.length)
     times = graph.input("t", dtype, ["times"])
-    slack = _ROUNDING * max(abs(axis.start), abs(last), axis.length)
+    slack = axis.until(last).slack
     inside = graph.node(
         "And",
         graph.node("GreaterOrEqual", times, graph.constant(axis.start - slack, dtype)),
