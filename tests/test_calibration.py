@@ -1,11 +1,16 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from builders import problem, scalar
 
 import latentno
 from latentno import InputError, LatentnoWarning
 from latentno.analysis.inversion import Observations, invert
 from latentno.analysis.scattered import Scattered
 from latentno.analysis.whitening import Whitening
+from latentno.api.calibrate import calibrate_file
+from latentno.io.measurements import named_measurements
 from latentno.io.runs import Position
 from latentno.models.recipes import operator_for
 from latentno.models.settings import merge, nested
@@ -88,7 +93,28 @@ def test_the_command_recovers_a_source_and_the_noise(command, trained_run, probe
     assert (tmp_path / "found.png").read_bytes().startswith(b"\x89PNG")
     again = command("predict", trained_run, out, "--out", tmp_path / "u.npz")
     assert (again.status, again.err) == (0, "")
+    in_python = latentno.load(trained_run).predict(found)["u"]
+    np.testing.assert_array_equal(in_python, np.load(tmp_path / "u.npz")["u"])
     assert command("calibrate", trained_run, table, "--out", table).status == 2
+
+
+def test_a_deviation_never_replaces_an_input(tmp_path):
+    stated = problem("u_t = u_xx + a + a_std*x", inputs={"a": scalar(0, 1), "a_std": scalar(0, 1)})
+    trust = SimpleNamespace(surrogate=SimpleNamespace(problem=stated))
+    table = write_table(tmp_path / "probes.csv", {"t": [1], "x": [0.5], "u": [0.1]})
+    with pytest.raises(InputError, match='would replace the input "a_std"'):
+        calibrate_file(trust, {}, table, tmp_path / "found.npz", 0.1, ())
+
+
+@pytest.mark.parametrize("name", ["t", "u", "u_std"])
+def test_a_masked_value_is_never_read(name):
+    columns = {"t": [1, 1], "x": [0.2, 0.4], "u": [1, 2], "u_std": [0.1, 0.1]}
+    columns[name] = np.ma.array(columns[name], mask=[False, True])
+    if name == "u":
+        np.testing.assert_array_equal(named_measurements(problem(), columns)["u"], [1, np.nan])
+    else:
+        with pytest.raises(InputError, match=f"{name} (holds NaN|must be)"):
+            named_measurements(problem(), columns)
 
 
 def test_the_band_widens_where_nothing_is_measured(model, probes):

@@ -8,7 +8,7 @@ from test_data_files import PLAIN, SOURCE, assert_same, make_problem, read, save
 
 from latentno.errors import InputError, LatentnoWarning
 from latentno.io.dataset import read_dataset
-from latentno.io.tables import read_measurements
+from latentno.io.measurements import read_measurements
 from latentno.problem.text import read_text
 
 pytestmark = pytest.mark.filterwarnings("error::latentno.errors.LatentnoWarning")

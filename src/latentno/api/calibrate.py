@@ -13,11 +13,10 @@ from latentno.analysis.calibration import Calibration, calibrate
 from latentno.analysis.training_range import describe_strays
 from latentno.api.files import input_layout
 from latentno.api.prediction import Trust
-from latentno.errors import InputError, suggestion, warn
-from latentno.io.tables import read_measurements
+from latentno.errors import InputError, warn
+from latentno.io.measurements import named_measurements, read_measurements
 from latentno.io.tensors import write_atomically
 from latentno.io.writers import open_writer
-from latentno.problem.axis import real_array
 from latentno.problem.problem import Problem
 
 Measurements = Mapping[str, ArrayLike] | str | os.PathLike[str]
@@ -33,41 +32,7 @@ def measurement_table(
         raise InputError("this problem has no inputs, so there is nothing to recover.")
     if isinstance(measurements, str | os.PathLike):
         return read_measurements(Path(measurements), problem, mapping=mapping)
-    known = [*problem.axes, *problem.unknowns, *(f"{name}_std" for name in problem.unknowns)]
-    if not isinstance(measurements, Mapping):
-        raise InputError(f"give the measurements as a file, or by name: {', '.join(known)}.")
-    for name in measurements:
-        if name not in known:
-            raise InputError(f'unknown measurement "{name}". {suggestion(str(name), known)}')
-    for name in problem.axes:
-        if name not in measurements:
-            raise InputError(f'the coordinate "{name}" of the measurements is missing.')
-    table = _columns(measurements)
-    table |= {name: axis.checked(table[name]) for name, axis in problem.axes.items()}
-    for name in problem.unknowns:
-        measured = ~np.isnan(table.get(name, np.full(len(table["t"]), np.nan)))
-        if not measured.any():
-            table = {key: v for key, v in table.items() if key not in (name, f"{name}_std")}
-            continue
-        real_array(np.where(measured, table[name], 0), f'the measurement "{name}"')
-        deviations = table.get(f"{name}_std", np.ones(len(measured)))[measured]
-        if not (np.isfinite(deviations) & (deviations > 0)).all():
-            raise InputError(f"{name}_std must be a positive number wherever {name} is measured.")
-    if table.keys().isdisjoint(problem.unknowns):
-        raise InputError(f"no unknown is measured. Give {' or '.join(problem.unknowns)}.")
-    return table
-
-
-def _columns(measurements: Mapping[str, ArrayLike]) -> dict[str, NDArray]:
-    try:
-        arrays = [np.asarray(v).astype(float, casting="same_kind") for v in measurements.values()]
-        columns = np.broadcast_arrays(*arrays)
-    except (TypeError, ValueError):
-        columns = ()
-    # A column against a row would silently pair every point with every value.
-    if not columns or columns[0].size > max(array.size for array in arrays):
-        raise InputError("the measurements must be real numbers, in arrays of equal length.")
-    return {name: column.ravel() for name, column in zip(measurements, columns, strict=True)}
+    return named_measurements(problem, measurements)
 
 
 def recover(
@@ -101,6 +66,12 @@ def calibrate_file(
     table = measurement_table(problem, path, mapping)
     if out.exists() and out.samefile(path):
         raise InputError(f"{out} is the file of measurements. Choose another name for the result.")
+    for name in problem.inputs:
+        if f"{name}_std" in problem.inputs:
+            raise InputError(
+                f'the deviation of "{name}" would replace the input "{name}_std" in {out}. Rename '
+                "that input, or use Model.calibrate, which keeps the two apart."
+            )
     coordinates, dimensions = input_layout(problem, {})
     dimensions |= {f"{name}_std": axes for name, axes in dimensions.items()}
     with open_writer(out, problem, count=1, coordinates=coordinates, names=dimensions) as writer:
