@@ -25,7 +25,20 @@ def test_a_printed_problem_is_a_problem_file(command, tmp_path):
     (tmp_path / "mine.toml").write_text(command("problems", NAME).out)
     understood = command("check", tmp_path / "mine.toml", "--json").json
     assert understood["equations"] == ["u_t = s + 0.01*u**2 + 0.01*u_xx"]
-    assert understood["parameters"] > 1000
+    assert understood["parameters"] > 1000 and "decay_rate" in understood["training"]
+
+
+@pytest.mark.parametrize(
+    ("options", "shown", "idle"),
+    [
+        ("", "terms", "decay_rate"),
+        ("--model vanilla", "latent", "terms"),
+        ("--preset paper", "decay_rate", "modes"),
+    ],
+)
+def test_check_lists_only_settings_that_have_an_effect(command, options, shown, idle):
+    listed = command("check", NAME, *options.split()).out
+    assert f" {shown} = " in listed and f" {idle} = " not in listed
 
 
 def test_help_loads_no_numerical_library():

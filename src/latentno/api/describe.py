@@ -5,13 +5,18 @@ from typing import Any
 from latentno.models.networks import parameter_count
 from latentno.models.plan import Plan
 from latentno.models.recipes import operator_for
+from latentno.models.relevance import idle_settings
 from latentno.problem.conditions import Condition
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import show
 
 
-def describe(problem: Problem, plan: Plan) -> dict[str, Any]:
+def describe(problem: Problem, plan: Plan, with_idle: bool = False) -> dict[str, Any]:
+    """`with_idle` keeps the settings that have a value, and no effect."""
     settings = plan.settings.model_dump(exclude_none=True)
+    for dotted in () if with_idle else idle_settings(problem, plan.settings, False):
+        table, key = dotted.split(".")
+        settings[table].pop(key, None)
     return {
         "domain": [
             f"{name} in [{axis.start:g}, {axis.stop:g}]" + ", periodic" * axis.periodic

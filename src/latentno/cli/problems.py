@@ -59,7 +59,7 @@ def check(
     from latentno.training.recipes import plan_for
 
     with located(problem):
-        print_result(describe(loaded, plan_for(loaded, settings)), as_json)
+        print_result(describe(loaded, plan_for(loaded, settings), with_idle=as_json), as_json)
 
 
 def sample(
