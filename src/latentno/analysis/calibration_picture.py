@@ -54,7 +54,7 @@ def _draw_scalar(panel: Axes, name: str, prior: object, value: NDArray, deviatio
     if isinstance(prior, Uniform):
         panel.axvspan(prior.low, prior.high, color="0.92", label="prior")
     panel.errorbar(value, 0, xerr=2 * deviation, fmt="o", capsize=5, label=_BAND)
-    panel.set(title=f"{name} = {value:.5g} ± {deviation:.2g}", yticks=[])
+    panel.set(title=f"{name} = {value:.6g}, standard deviation {deviation:.2g}", yticks=[])
     panel.legend(fontsize="small")
 
 
@@ -85,7 +85,7 @@ def _draw_fit(
     panels[0].set(title=title, xlabel="measured", ylabel="fitted")
 
     scores = (measured - fitted) / table.get(f"{name}_std", result.noise[name])
-    across, up = ("x", "t") if len(problem.space) == 1 else ("x", "y")
+    across, up = ("t", "x") if len(problem.space) == 1 else ("x", "y")
     limit = max(3, np.nanmax(np.abs(scores)))
     dots = panels[1].scatter(
         table[across],

@@ -84,4 +84,4 @@ def _draw_deviations(panel: Axes, scores: dict[str, NDArray]) -> None:
     panel.set(xlabel="share that an interval should hold", ylabel="share of errors that it holds")
     for axis in (panel.xaxis, panel.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
-    panel.legend(loc="lower right")
+    panel.legend(loc="upper left")

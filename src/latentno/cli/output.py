@@ -5,17 +5,22 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+# The indented rows are relative L2 errors too.
 _LABELS = {
     "rel_l2": "relative L2 error",
-    "rel_l2_variation": "  of the variation",
     "rel_l2_worst": "  worst sample",
     "rel_l2_marching": "  past the domain",
     "rel_l2_untrained": "  before training",
     "rel_l2_by_unknown": "  by unknown",
+    "rel_l2_variation": "error of the variation",
     "r2": "R2",
     "residual": "mean squared residual",
     "reference_error": "solver's own error",
+    "verdict": "verdict",
+    "verdict_marching": "  past the domain",
 }
+# A recovered scalar may differ from its offset only in its fifth digit, as 293.15 K does.
+_FORMATS = {"r2": ".8f", "scalars": ".6g"}
 
 
 def print_result(result: Mapping[str, Any], as_json: bool) -> None:
@@ -36,9 +41,9 @@ def _format(key: str, value: Any) -> str:
         return ", ".join(f"{name} = {_format(key, inner)}" for name, inner in value.items())
     if not isinstance(value, float):
         return "unknown" if value is None else str(value)
-    if key.startswith("rel_l2"):
+    if key.startswith("rel_l2") or key == "reference_error":
         return f"{100 * value:.3g}%"
-    return f"{value:.8f}" if key == "r2" else f"{value:.4g}"
+    return format(value, _FORMATS.get(key, ".4g"))
 
 
 def _finite(value: Any) -> Any:
