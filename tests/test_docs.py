@@ -7,28 +7,46 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import typer
 
 import latentno
+from latentno.cli.main import app
+from latentno.models.settings import (
+    ModelSettings,
+    TrainingSettings,
+    merge,
+    nested,
+    parse_assignments,
+)
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+COMMAND = typer.main.get_command(app)
 
 
 def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-def follow(page, command):
+def commands(text):
+    """The arguments of each `latentno` command in a block."""
+    lines = re.findall(r"(?:^|\s|bin/)latentno ([a-z].*)", text)
+    return [shlex.split(line.replace("--minutes 1", "--steps 800"), True) for line in lines]
+
+
+def follow(page, command, names=None):
     """Do what the page says in the current folder, and return its Python variables."""
-    names = {}
+    names = dict(names or {})
     for language, text in blocks(ROOT / page):
         if language == "toml":
             Path("rod.toml").write_text(text)
         elif language == "python":
             exec(text, names)
-        for line in re.findall(r"^latentno (.*)", text, re.MULTILINE):
-            outcome = command(*shlex.split(line.replace("--minutes 1", "--steps 800")))
-            assert outcome.status == 0, outcome.err
+        elif text.startswith(("latentno", "pip")):
+            # A report takes long, and has tests of its own.
+            for arguments in (words for words in commands(text) if words[0] != "report"):
+                outcome = command(*arguments)
+                assert outcome.status == 0, outcome.err
     return names
 
 
@@ -37,12 +55,23 @@ def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_tutorial(command):
+def test_tutorial_and_the_pages_that_go_on_from_it(command):
     names = follow("docs/tutorial.md", command)
     assert np.abs(names["fast"] - names["exact"]).max() < 0.2 and names["slope"] < 0
     assert np.load("recovered.npz")["h"] == pytest.approx(200, rel=0.15)
     calibrated = np.load("calibrated.npz")["T"][0]
     assert calibrated[-1, -1] == pytest.approx(names["exact"][0, -1, -1], abs=0.3)
+
+    assert follow("docs/calibration.md", command, names)["result"].explained
+    assert follow("docs/uncertainty.md", command, names)["results"]["error_bound"] < 1e-3
+    exported = follow("docs/report-and-export.md", command)
+    assert exported["T"][0, -1, -1] == pytest.approx(names["fast"][0, -1, -1], abs=0.01)
+    assert (exported["gradients"]["h"] < 0).all()
+
+
+def test_data_files_page(command):
+    follow("docs/data-files.md", command)
+    assert command("solve", "diffusion-reaction-1d", "sources.npz", "--out", "u.npz").status == 0
 
 
 def test_readme(command, trained_run):
@@ -54,6 +83,31 @@ def test_readme(command, trained_run):
 
 def test_python_page(command):
     assert follow("docs/python.md", command)["model"].metrics["verdict"] == "good"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_example_parses(page):
+    for language, text in blocks(page):
+        if language == "python":
+            compile(text, page.name, "exec")
+        elif language == "toml":
+            Path("example.toml").write_text(text, "utf-8")
+            assert latentno.load_problem("example.toml").sample(1)
+        for words in commands(text) if language in ("", "sh") else ():
+            parser = COMMAND
+            while hasattr(parser, "commands"):
+                parser = parser.commands[words.pop(0)]
+            given = parser.make_context("", words).params
+            merge(nested(parse_assignments(given.get("assignments") or ())))
+
+
+def test_every_flag_and_setting_is_named():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    parsers = [COMMAND, *COMMAND.commands.values(), *COMMAND.commands["study"].commands.values()]
+    flags = {flag for parser in parsers for option in parser.params for flag in option.opts}
+    assert {flag for flag in flags if flag.startswith("--")} <= set(re.findall(r"--[\w-]+", text))
+    named = set(re.findall(r"`(?:--set )?(?:model\.|training\.)?(\w+)[`=]", text))
+    assert {*ModelSettings.model_fields, *TrainingSettings.model_fields} <= named
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,8 +1,6 @@
 """Problem files, their errors, and how inputs reach the sensors."""
 
 import codecs
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -178,12 +176,3 @@ def test_any_whole_number_serves_as_a_count_or_a_seed():
     for ten in (1e1, np.float32(10), np.uint8(10), np.array(10)):
         assert np.array_equal(stated.sample(ten, ten)["g"], stated.sample(10, 10)["g"])
     assert stated.sample(1, 2**100)
-
-
-def test_the_examples_in_the_reference_load(tmp_path):
-    page = (Path(__file__).parents[1] / "docs" / "problem-files.md").read_text(encoding="utf-8")
-    examples = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
-    assert examples
-    for example in examples:
-        (tmp_path / "example.toml").write_text(example, encoding="utf-8")
-        assert latentno.load_problem(tmp_path / "example.toml").sample(1)
