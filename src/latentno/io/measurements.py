@@ -54,7 +54,7 @@ def named_measurements(problem: Problem, arrays: Mapping[str, ArrayLike]) -> Col
         if name not in arrays:
             raise InputError(f'the coordinate "{name}" of the measurements is missing.')
     try:
-        given = [np.ma.asarray(values) for values in arrays.values()]
+        given: list[NDArray] = [np.ma.asarray(values) for values in arrays.values()]
         filled = [np.ma.filled(v.astype(float, casting="same_kind"), np.nan) for v in given]
         columns = np.broadcast_arrays(*filled)
     except (TypeError, ValueError):

@@ -1,6 +1,7 @@
 """One coordinate of the box."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -55,7 +56,7 @@ class Axis:
         return np.clip(values, self.start, self.stop)
 
 
-def is_real(value: object) -> bool:
+def is_real(value: Any) -> bool:
     """Whether it is one real number: Python's, NumPy's or JAX's."""
     return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
 
