@@ -7,6 +7,7 @@ import latentno
 
 LAYERS = [
     "errors",
+    "rewrites",
     "problem",
     "space",
     "solver",
