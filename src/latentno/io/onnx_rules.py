@@ -306,24 +306,6 @@ def _contract(graph: Graph, equation: JaxprEqn, *operands: str) -> str:
     return graph.node("Einsum", left, right, equation=formula)
 
 
-@_rule("conv_general_dilated")
-def _convolve(graph: Graph, equation: JaxprEqn, image: str, kernel: str) -> str:
-    options = equation.params
-    if set(options["lhs_dilation"]) != {1} or options["batch_group_count"] != 1:
-        raise NotImplementedError("a transposed convolution")
-    image_axes, kernel_axes, result_axes = options["dimension_numbers"]
-    result = graph.node(
-        "Conv",
-        _transposed(graph, image, image_axes),
-        _transposed(graph, kernel, kernel_axes),
-        strides=options["window_strides"],
-        pads=[pair[side] for side in (0, 1) for pair in options["padding"]],
-        dilations=options["rhs_dilation"],
-        group=options["feature_group_count"],
-    )
-    return _transposed(graph, result, np.argsort(result_axes).tolist())
-
-
 # Calls, written out.
 
 

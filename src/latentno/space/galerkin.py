@@ -27,6 +27,8 @@ from latentno.space.system import System, Term
 # What `bind` has worked out from the inputs: arrays with one row per sample.
 Bound = dict[str, Array]
 States = list[Array]
+# Grid points for each mode: a product of two fields then has no aliasing.
+_OVERSAMPLING = 1.5
 
 
 class LinearTerm(NamedTuple):
@@ -57,18 +59,14 @@ class Galerkin:
     """
 
     def __init__(
-        self,
-        system: System,
-        sizes: Sequence[int],
-        robin: Sequence[float] | None = None,
-        oversampling: float = 1.5,
+        self, system: System, sizes: Sequence[int], robin: Sequence[float] | None = None
     ) -> None:
         self.system, self.problem = system, system.problem
         self.sizes, self.states = tuple(sizes), system.states
         self.robin = tuple(robin or [0.0] * len(system.weak))
         self.bases = [self._bases(state) for state in self.states]
         self.shapes = [tuple(basis.modes for basis in bases) for bases in self.bases]
-        counts = [math.ceil(oversampling * size) for size in sizes]
+        counts = [math.ceil(_OVERSAMPLING * size) for size in sizes]
         volume = Grid.quadrature(self.problem, dict(zip(self.problem.space, counts, strict=True)))
         self.grid = functools.cache(lambda face=None: volume.on(face) if face else volume)
 
