@@ -145,6 +145,13 @@ def test_a_training_that_never_began_leaves_no_folder(tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+def test_whole_numbers_of_any_type_count_steps(run):
+    steps = latentno.load(run).metrics["steps"] + 8
+    problem, numbers = latentno.load(run).problem, {"steps": float(steps), "seed": np.int64(0)}
+    latentno.train(problem, run, resume=True, progress=False, **numbers)
+    assert checkpoint(run)[1]["step"] == steps
+
+
 def test_findings_go_when_the_weights_move(run):
     arrays, notes = checkpoint(run)
     Run(run).save(arrays, Position(**notes))

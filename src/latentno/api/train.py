@@ -101,7 +101,7 @@ def train(
         else:
             plan = _new_plan(problem, wanted, _cache)
             labels = _new_labels(problem, plan, labels, report)
-        request = Position(seed or 0, steps, minutes)
+        request = Position(int(seed or 0), steps and int(steps), minutes and float(minutes))
         return _train(problem, plan, labels, request, seed, stored, writer, started, report, _cache)
 
 
