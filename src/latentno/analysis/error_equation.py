@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.models.spectral import SpectralNetwork, SpectralOperator, Window
+from latentno.models.spectral import SpectralOperator
 from latentno.models.surrogate import Arrays, Surrogate
+from latentno.models.window import SpectralNetwork, Window
 from latentno.problem.problem import chunks, sample_count, select
 from latentno.solver.refinement import allowed_sizes
 from latentno.space.galerkin import Galerkin, States

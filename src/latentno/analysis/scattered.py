@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from latentno.errors import ComputationError
 from latentno.models.operator import Network, Operator
-from latentno.models.spectral import SpectralOperator, Window
+from latentno.models.spectral import SpectralOperator
+from latentno.models.window import Window
 from latentno.problem.interpolation import interpolation_matrix
 from latentno.problem.problem import Problem, chunks
 from latentno.problem.symbols import Jet

@@ -11,6 +11,7 @@ from latentno.analysis import check
 from latentno.analysis.training_range import Strays, TrainingRange, describe_strays
 from latentno.analysis.uncertainty import ENOUGH_RUNS, Uncertainty
 from latentno.errors import ComputationError, InputError, warn
+from latentno.models.predictor import Predictor
 from latentno.models.surrogate import Arrays, Surrogate
 from latentno.problem.problem import sample_count, select
 from latentno.solver.solve import Solver
@@ -29,6 +30,7 @@ class Trust:
 
     def __init__(self, surrogate: Surrogate, stored: Arrays) -> None:
         self.surrogate, self._stored = surrogate, stored
+        self.predictor = Predictor(surrogate)
 
     @functools.cached_property
     def range(self) -> TrainingRange:
@@ -71,7 +73,7 @@ class Prediction:
     def __call__(self, inputs: Arrays, first: int = 0) -> dict[str, NDArray]:
         """For sensor values. `first` numbers the samples in messages."""
         with np.errstate(over="ignore"):
-            fields = self._surrogate.fields(inputs, self._at)
+            fields = self._trust.predictor(inputs, self._at)
         results, solved = dict(fields), np.zeros(sample_count(inputs), bool)
         if self._uncertainty or self._fallback:
             results |= self._trust.uncertainty(inputs, self._at, fields)

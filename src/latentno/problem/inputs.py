@@ -53,6 +53,8 @@ class Input:
                 array, points = self._on_coordinates(array, index, coordinates[axis.name])
             else:
                 array = self._without_repeated_end(array, index) if axis.periodic else array
+                if array.shape[index] == self.points[index - 1]:
+                    continue
                 points = axis.unit(axis.even(array.shape[index]))
             array = self._resampled(array, index, points)
         return array

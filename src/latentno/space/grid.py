@@ -120,5 +120,12 @@ class Fields:
                 values = xp.einsum("bts,bs...->bt...", weights, values)
         for index, axis in enumerate(self._space, 2):
             if axis in sizes:
-                values = along(matrix(jet.name, axis, jet.order(axis)), values, index, xp)
+                weights = matrix(jet.name, axis, jet.order(axis))
+                if xp is np or not _is_identity(weights):
+                    values = along(weights, values, index, xp)
         return values
+
+
+def _is_identity(matrix: NDArray) -> bool:
+    rows, columns = matrix.shape
+    return rows == columns and bool(np.abs(matrix - np.eye(rows)).max() < 1e-9)

@@ -23,12 +23,12 @@ class Readout:
         points = {axis: problem.axes[axis].unit(coordinates[axis]) for axis in problem.space}
         self.grid = Grid(problem, points)
         self._faces = [
-            (state, self.grid.on(Face(axis, constraint.side)), data, spread(mask, i, len(points)))
+            (state.name, index, mask, self.grid.on(Face(axis, constraint.side)), data)
             for state in galerkin.states
             for axis, constraint, data in galerkin.system.boundary[state]
             if len(points) > 1 and constraint.lifted and len(constraint.weights) == 1
-            for i, mask in [(problem.space.index(axis), points[axis] == constraint.side)]
-            if mask.any()
+            for index, mask in [(2 + problem.space.index(axis), points[axis] == constraint.side)]
+            if mask.any() and not state.subscript
         ]
 
     def __call__(
@@ -37,18 +37,34 @@ class Readout:
         """Scaled unknowns as [sample, time, *space], from scaled inputs at times [1, time]."""
         galerkin, result = self._galerkin, {}
         for name in galerkin.problem.unknowns:
-            state = Jet(name)
-            row = galerkin.states.index(state)
-            values = synthesize(extended[row], galerkin.bases[row], self.grid, state, xp)
-            for owner, grid, data, mask in self._faces:
-                if owner == state:
-                    values = xp.where(mask, grid.evaluator(xp, inputs, time)(data), values)
-            at_start = time.reshape(-1, *[1] * len(self.grid.shape)) == 0
-            if not isinstance(at_start, np.ndarray) or at_start.any():
-                with np.errstate(all="ignore"):
-                    fields = self.grid.evaluator(xp, inputs, np.zeros((1, 1)))
-                    initial = fields(galerkin.system.initial[state])
-                # A formula such as sin(x)/x has no value at a point where its series has.
-                values = xp.where(at_start & (xp.abs(initial) < np.inf), initial, values)
+            row = galerkin.states.index(Jet(name))
+            values = synthesize(extended[row], galerkin.bases[row], self.grid, Jet(name), xp)
+            for (axis, mask), stated in zip(
+                self.places(name, time), self.stated(name, inputs, time, xp), strict=True
+            ):
+                where = spread(mask, axis, values.ndim) & (xp.abs(stated) < np.inf)
+                values = xp.where(where, stated, values)
             result[name] = values
         return result
+
+    def places(self, name: str, time: Array) -> list[tuple[int, Array]]:
+        """Where the unknown's values are stated: an axis of the result, and a mask along it."""
+        places = [(axis, mask) for owner, axis, mask, _, _ in self._faces if owner == name]
+        return places + [(1, time[0] == 0)] * _may_start(time)
+
+    def stated(
+        self, name: str, inputs: Mapping[str, Array], time: Array, xp: ModuleType
+    ) -> list[Array]:
+        """The values for each of `places`. Those that are not finite do not count: a formula
+        such as sin(x)/x has no value at a point where its series has."""
+        parts = [(grid, time, data) for owner, _, _, grid, data in self._faces if owner == name]
+        start = (self.grid, np.zeros((1, 1)), self._galerkin.system.initial[Jet(name)])
+        with np.errstate(all="ignore"):
+            return [
+                grid.evaluator(xp, inputs, times)(data)
+                for grid, times, data in parts + [start] * _may_start(time)
+            ]
+
+
+def _may_start(time: Array) -> bool:
+    return not isinstance(time, np.ndarray) or bool((time == 0).any())

@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from latentno.models.spectral import SpectralNetwork, SpectralOperator, Window
+from latentno.models.spectral import SpectralOperator
+from latentno.models.window import SpectralNetwork, Window
 from latentno.problem.priors import draw_inputs
+from latentno.rewrites.fences import fenced
+from latentno.rewrites.layout import samples_last
 from latentno.space.galerkin import States
 from latentno.training.objective import JaxRandom
 
@@ -48,6 +51,10 @@ class ProjectedLoss:
         is_staged = (operator.plan.settings.model.stages or 1) > 1
         self._reuse = 2 * _REUSE if is_staged else 1 if 0 < sensors < _MANY_SENSORS else _REUSE
         self._count = self._batch * self.steps // self._reuse
+        # Several devices split the samples, and need them outermost.
+        self._is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+        is_dear = is_staged and self._is_one_cpu
+        self._open = fenced(samples_last(operator.open)) if is_dear else operator.open
 
     def new_carry(self) -> Rollouts | None:
         if self._operator.plan.reach == 1:
@@ -65,14 +72,14 @@ class ProjectedLoss:
         inputs = draw_inputs(self._problem.priors, random, self._count)
         inputs = operator.system.scaled_inputs(inputs)
         if carry is None:
-            window = operator.open(network, inputs, None, jnp.zeros(self._count))
+            window = self._open(network, inputs, None, jnp.zeros(self._count))
         else:
             fresh = carry.number == 0
             inputs = {
                 name: jnp.where(fresh.reshape(-1, *[1] * (new.ndim - 1)), new, carry.inputs[name])
                 for name, new in inputs.items()
             }
-            window = operator.open(network, inputs, carry.start, carry.number)
+            window = self._open(network, inputs, carry.start, carry.number)
             carry = self._advance(network, inputs, window, random)
         # Half-trained gates can send a sample astray; it must not drown the others.
         tamed = [
@@ -102,7 +109,9 @@ class ProjectedLoss:
     def value_and_grad(
         self, network: SpectralNetwork, batch: tuple[Window, Array]
     ) -> tuple[Array, SpectralNetwork]:
-        return jax.value_and_grad(self.loss)(network, *batch)
+        if not self._is_one_cpu:
+            return jax.value_and_grad(self.loss)(network, *batch)
+        return fenced(jax.value_and_grad(samples_last(self.loss)))(network, *batch)
 
     def loss(self, network: SpectralNetwork, window: Window, s: Array) -> Array:
         operator = self._operator

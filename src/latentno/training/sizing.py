@@ -8,7 +8,7 @@ from latentno.errors import InputError
 from latentno.models.encoder import Encoder
 from latentno.models.plan import Plan
 from latentno.models.settings import Settings, merge
-from latentno.models.spectral import VANILLA_TERMS
+from latentno.models.window import VANILLA_TERMS
 from latentno.problem.problem import Problem
 from latentno.solver.refinement import allowed_sizes
 from latentno.space.galerkin import Galerkin
