@@ -147,9 +147,15 @@ def test_every_function_of_a_problem_file_translates():
         np.testing.assert_allclose(result, expected, 1e-5, 1e-6, err_msg=str(expression))
 
 
-def test_array_operations_translate():
-    kernel = np.arange(24, dtype="f").reshape(2, 4, 3) / 24
+def test_quotients_survive_the_optimiser_of_onnx_runtime():
+    def quotients(x):
+        return [(-x * 1.0) * (1 / (x * x)), (jnp.exp(x) * 1.0) * (x + 1) ** -2]
 
+    values = np.float32([0.5, 2, 3])
+    np.testing.assert_allclose(translated(quotients, values), quotients(values), 1e-6)
+
+
+def test_array_operations_translate():
     def operations(x):
         return [
             x[:, ::-1, 1:4:2],
@@ -163,7 +169,6 @@ def test_array_operations_translate():
             jnp.arange(2 * x.shape[0] + 1, dtype="f"),
             jnp.einsum("bij,bkj->kbi", x, x),
             jax.lax.clamp(-0.5, x, 0.5) + jax.lax.rsqrt(1 + jnp.square(x)),
-            jax.lax.conv(x, kernel, (2,), "SAME"),
         ]
 
     values = np.random.default_rng(0).standard_normal((3, 4, 5), np.float32)

@@ -75,7 +75,7 @@ def _sliced(graph: Graph, value: str, axis: int, start: Any, stop: Any, step: in
 
 _SAME_NAME = (
     *("abs", "acos", "acosh", "add", "and", "asin", "asinh", "atan", "atanh", "ceil", "cos"),
-    *("cosh", "div", "erf", "exp", "floor", "log", "max", "min", "mul", "neg", "not", "or"),
+    *("cosh", "erf", "exp", "floor", "log", "max", "min", "mul", "neg", "not", "or"),
     *("sign", "sin", "sinh", "sqrt", "sub", "tan", "tanh", "xor"),
 )
 # Nodes that follow one another.
@@ -104,13 +104,21 @@ def _chain(graph: Graph, equation: JaxprEqn, *operands: str) -> list[str]:
     return list(operands)
 
 
+@_rule("div")
+def _divide(graph: Graph, equation: JaxprEqn, top: str, bottom: str) -> str:
+    """ONNX Runtime's optimiser can break a graph that divides the number 1 (its issue 32413)."""
+    if _result(equation).dtype.kind == "f" and all(n == 1 for n in _operand(equation).shape):
+        return graph.node("Mul", top, graph.node("Reciprocal", bottom))
+    return graph.node("Div", top, bottom)
+
+
 @_rule("integer_pow", "square")
 def _power(graph: Graph, equation: JaxprEqn, base: str) -> str:
     exponent, one = equation.params.get("y", 2), graph.constant(1, _result(equation).dtype)
     if not exponent:
         return graph.node("Expand", one, graph.sizes(_result(equation).shape))
     product = functools.reduce(functools.partial(graph.node, "Mul"), [base] * abs(exponent))
-    return product if exponent > 0 else graph.node("Div", one, product)
+    return product if exponent > 0 else graph.node("Reciprocal", product)
 
 
 @_rule("atan2")
