@@ -16,6 +16,7 @@ from exponax_burgers import ExponaxBurgers, mean_error
 import latentno
 from latentno.analysis.break_even import CASES, break_even
 from latentno.analysis.reference import solve_unseen
+from latentno.models.predictor import Predictor
 from latentno.problem.problem import sample_count, select
 from latentno.solver.stepper import Budget
 
@@ -35,7 +36,8 @@ def measure(options: Namespace) -> Rows:
         problem, limit = surrogate.problem, Budget(deadline=time.monotonic() + REFERENCE_SECONDS)
         reference = solve_unseen(problem, SAMPLES[len(problem.space)], limit=limit)
         (exact,), inputs = reference.fields.values(), reference.inputs
-        (predicted,) = surrogate.fields(inputs, problem.grid).values()
+        predictor = Predictor(surrogate)
+        (predicted,) = predictor(inputs, problem.grid).values()
         cost = training.result["wall_seconds"]
         ours = break_even(
             surrogate, reference, mean_error(predicted, exact), cost, SEARCH_SECONDS[name]
@@ -49,7 +51,7 @@ def measure(options: Namespace) -> Rows:
             yield TITLE, label | comparison("ours", found | {"setting": setting_of(found)}, cost)
             if peer:
                 found = peer.cheapest(at["t"], exact[:, rows], found["error"], batch["g"])
-                taken = timings(functools.partial(surrogate.fields, batch, at))
+                taken = timings(functools.partial(predictor, batch, at))
                 found["surrogate_seconds"] = min(taken) / label["batch"]
                 yield TITLE, label | comparison("Exponax", found, cost)
 

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from latentno.analysis import metrics
 from latentno.analysis.reference import Reference
+from latentno.models.predictor import Predictor
 from latentno.models.surrogate import Arrays, Surrogate
 from latentno.problem.interpolation import along, interpolation_matrix
 from latentno.problem.problem import sample_count, select
@@ -72,10 +73,11 @@ def _compare(
     count = _TIMED[axes] if inputs else 1
     batch, tried = select(inputs, np.arange(count) % sample_count(inputs)), slice(_TRIED[axes])
     found = _cheapest(system, select(inputs, tried), at, select(exact, tried), error, seconds)
+    predictor = Predictor(surrogate)
     result = {
         "error": error,
         "batch": count,
-        "surrogate_seconds": _best_time(lambda: surrogate.fields(batch, at), warm=True) / count,
+        "surrogate_seconds": _best_time(lambda: predictor(batch, at), warm=True) / count,
         "matched": found is not None and bool(found[1] <= error),
         "solver_seconds": None,
     }
@@ -152,11 +154,11 @@ def _cheapest(
 
 
 def _best_time(work: Callable[[], object], warm: bool = False) -> float:
-    """The shortest of up to five runs; no run starts after a third of a second."""
+    """The shortest of up to 50 runs; no run starts after a third of a second."""
     if warm:
         work()
     taken: list[float] = []
-    while len(taken) < 5 and sum(taken) < 0.3:
+    while len(taken) < 50 and sum(taken) < 0.3:
         begun = time.perf_counter()
         work()
         taken.append(time.perf_counter() - begun)
