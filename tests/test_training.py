@@ -97,6 +97,27 @@ def test_stages_master_a_pointwise_reaction_of_many_inputs():
     assert model.metrics["rel_l2_untrained"] > 0.05
 
 
+def test_stages_take_over_where_a_reaction_amplifies_errors():
+    stated = problem("u_t = 3*(u - u^3)", "u = g", PERIODIC, inputs={"g": FIELD | {"std": 0.4}})
+    assert make_plan(stated, merge()).settings.model.stages > 1
+
+
+def test_waves_in_a_varying_medium_get_windows():
+    medium = FIELD | {"length": 0.3, "std": 0.1}
+    start = ["u = sin(pi*x)^5", "u_t = 0"]
+    stated = problem("u_tt = (1 + m)^2*u_xx", start, inputs={"m": medium})
+    assert make_plan(stated, merge()).settings.model.windows >= 4
+
+
+def test_the_branch_sees_a_signal_within_its_window_alone():
+    signal = FIELD | {"over": ["t"], "points": 41}
+    stated = problem("u_t = u_xx + h", "u = 0", inputs={"h": signal}, model={"windows": 4})
+    encoder, times = untrained(stated).operator.encoder, np.linspace(0, 1, 41)
+    seen = encoder.waves({"h": np.tile(times**3, (2, 1))}, [], np.array([0, 2]), np)["h"]
+    stretches = np.array([[0], [0.5]]) + np.linspace(0, 0.25, seen.shape[1])
+    np.testing.assert_allclose(seen, stretches**3, atol=1e-12)
+
+
 def test_stages_are_not_used_where_they_would_diverge():
     rough = FIELD | {"length": 0.03, "std": 0.7, "points": 100}
     stated = problem("u_t = diff(0.1*exp(m)*u_x, x) + 1", "u = 0", inputs={"m": rough})

@@ -24,7 +24,8 @@ from latentno.models.plan import Plan
 from latentno.models.settings import merge
 from latentno.problem.priors import Samples
 
-FORMAT_VERSION = 1
+# Version 1 lacks `Plan.local_signals`, whose default is what that version did.
+FORMAT_VERSION = 2
 _RECORD, _PLAN, _CHECKPOINT = "run.json", "plan.safetensors", "checkpoint.safetensors"
 _CHECK, _RESULT, _LOCK = "check.safetensors", "result.json", ".lock"
 _LABELS = "labels.safetensors"

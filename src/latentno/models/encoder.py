@@ -11,7 +11,7 @@ import numpy as np
 
 from latentno.models.plan import Plan
 from latentno.problem.functions import Array
-from latentno.problem.interpolation import along, fourier_values
+from latentno.problem.interpolation import along, fourier_values, spline_weights
 from latentno.space.basis import fourier_basis
 from latentno.space.galerkin import Galerkin, States
 from latentno.space.lift import rotate
@@ -29,7 +29,9 @@ class Encoder:
         self.size = sum(plan.arrays[f"axes/{name}"].shape[1] for name in self.inputs + self.states)
         self.size += plan.reach if plan.reach > 1 else 0
 
-    def waves(self, inputs: Mapping[str, Array], start: States, xp: ModuleType) -> dict[str, Array]:
+    def waves(
+        self, inputs: Mapping[str, Array], start: States, window: Array, xp: ModuleType
+    ) -> dict[str, Array]:
         """Each input and state, as Fourier coefficients along the anchored axes."""
         waves = {
             str(s): values[:, 0] for s, values in zip(self._galerkin.states, start, strict=False)
@@ -37,10 +39,20 @@ class Encoder:
         for name, field in self._problem.inputs.items():
             waves[name] = inputs[name]
             for index, (axis, count) in enumerate(zip(field.over, field.points, strict=True), 1):
-                if axis in self._plan.anchors:
+                if axis == "t" and self._plan.local_signals:
+                    waves[name] = self._inside(waves[name], index, window, xp)
+                elif axis in self._plan.anchors:
                     modes = fourier_values(count - 1 + count % 2, np.arange(count) / count)
                     waves[name] = along(modes.T / count, waves[name], index, xp)
         return waves
+
+    def _inside(self, values: Array, axis: int, window: Array, xp: ModuleType) -> Array:
+        """A time signal within each sample's window, at least as densely as its sensors lie."""
+        sensors, windows = values.shape[axis], self._plan.reach
+        times = (window[:, None] + np.linspace(0, 1, sensors // windows + 2)) / windows
+        weights = spline_weights(sensors, times, 0, xp)
+        inside = xp.einsum("bts,bs...->bt...", weights, xp.moveaxis(values, axis, 1))
+        return xp.moveaxis(inside, 1, axis)
 
     def _over(self, name: str) -> str:
         return self._problem.over[name] if name in self._problem.inputs else self._problem.space
@@ -85,7 +97,7 @@ class Encoder:
     def __call__(
         self, inputs: Mapping[str, Array], start: States, window: Array, xp: ModuleType
     ) -> tuple[Array, Phases]:
-        waves, arrays = self.waves(inputs, start, xp), self._plan.arrays
+        waves, arrays = self.waves(inputs, start, window, xp), self._plan.arrays
         phases = self.phases(waves, xp)
         features = [
             (self.aligned(waves, name, phases, xp) - arrays[f"mean/{name}"])

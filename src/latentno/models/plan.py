@@ -27,6 +27,8 @@ class Plan:
     warp: float = 1.0
     # Windows that a prediction may march through, those of the time domain included.
     reach: int = 1
+    # Whether the branch sees only the stretch of a time signal that lies in its window.
+    local_signals: bool = False
     # The largest norm of each scaled state that the solver showed.
     largest: list[float] = field(default_factory=list)
     # Principal components of the inputs, and the expected size of each mode.

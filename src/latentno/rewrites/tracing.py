@@ -53,7 +53,8 @@ class Program:
             values[variable] = Value(variable.aval.shape, constant)
 
         def read(atom: Any) -> Value:
-            return Value(atom.aval.shape, atom.val) if isinstance(atom, Literal) else values[atom]
+            is_literal = isinstance(atom, Literal)
+            return Value(atom.aval.shape, atom.val) if is_literal else values[atom]
 
         for equation in traced.jaxpr.eqns:
             operands = [read(atom) for atom in equation.invars]

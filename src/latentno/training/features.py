@@ -76,12 +76,15 @@ def _samples(survey: Survey, galerkin: Galerkin, plan: Plan) -> list[dict[str, N
     """Inputs with their initial states and, if there are windows, with their later states."""
     encoder, inputs = Encoder(galerkin, plan), galerkin.system.scaled_inputs(survey.draws)
     if plan.reach == 1:
-        return [encoder.waves(inputs, [], np)]
+        return [encoder.waves(inputs, [], np.zeros(1), np)]
     inputs = select(inputs, slice(_INITIAL_STATES))
     initial = galerkin.initial(galerkin.bind(inputs), _INITIAL_STATES)
     later = [state.reshape(-1, 1, *state.shape[2:]) for state in survey.states(galerkin)]
     solved = select(inputs, np.repeat(np.arange(survey.count), len(survey.times)))
-    return [encoder.waves(inputs, initial, np), encoder.waves(solved, later, np)]
+    return [
+        encoder.waves(given, states, np.arange(len(states[0])) % plan.reach, np)
+        for given, states in ((inputs, initial), (solved, later))
+    ]
 
 
 def _anchors(survey: Survey, galerkin: Galerkin, plan: Plan, names: list[str]) -> dict[str, str]:

@@ -157,7 +157,7 @@ class Remainder:
             arrays[f"size/{state}"] = size.astype(np.float32)
         return arrays
 
-    def is_undamped(self) -> bool:
+    def waviness(self) -> tuple[bool, bool]:
         """Whether the modes that hold the remainder oscillate, and outlast the time domain."""
         rates = (self._lift.damping(self._bound, np), self._lift.stiffness(self._bound, np))
         decay, speed = (
@@ -166,7 +166,7 @@ class Remainder:
             )
             for of in rates
         )
-        return decay < _size(self._whole) and 2 * decay < speed
+        return 2 * decay < speed, decay < _size(self._whole)
 
     def largest(self) -> list[float]:
         flat = [state.reshape(*state.shape[:2], -1) for state in self._states]

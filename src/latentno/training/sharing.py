@@ -12,19 +12,23 @@ from latentno.training.survey import Survey
 
 MAX_WINDOWS = 256
 # A map is hard for the decoder past this many independent inputs, past this product of their
-# number and the remainder's share (in 1-D, and in more), or past this growth of errors.
-_MANY_NUMBERS, _HARD_1D, _HARD, _SENSITIVE = 20, 5.0, 1.0, 100
+# number, the remainder's share and the growth of errors (in 1-D, and in more), or past this growth.
+_MANY_NUMBERS, _HARD_1D, _HARD, _SENSITIVE = 20, 3.0, 1.0, 100
 # The part of the remainder that a first stage, and each later one, may leave at most.
 _FIRST_STAGE, _LATER_STAGE = 0.5, 0.8
 # Stages aim to leave the first share of the solution, and are used if they reach the second.
 _AIM, _ACCEPTED = 2e-3, 4e-2
-_WINDOWS, _MOST_STAGES = (1, 2, 4, 8), 4
+_WINDOWS, _MOST_STAGES = (1, 2, 4, 8, 16), 4
+# The last number of windows is tried only if the share, times its growth, is still above this.
+_STUBBORN = 2e-2
 # Stages diverge where a diffusion coefficient is twice its mean.
 _MOST_CONTRAST = 1.5
-# With few inputs, the decoder learns a busy signal sooner than more probes than this do.
+# With few inputs, the decoder learns a busy push sooner than more probes than this do.
 _FEW_PROBES = 4
-# Undamped waves with more than this share left to learn get this many windows.
-_RESONANT_SHARE, _RESONANT_WINDOWS = 0.5, 4
+# An error that is itself an undamped wave has almost no residual, unless its window is short.
+# Past these shares left to learn, waves get many windows, or a few.
+_RESONANT_SHARE, _WAVY_SHARE = 0.6, 0.05
+_MANY_WINDOWS, _FEW_WINDOWS = 8, 4
 
 
 def share_out(
@@ -49,25 +53,35 @@ def share_out(
         return plain
     choices = [model.windows] if model.windows else _WINDOWS
     choices = [windows for windows in choices if windows * survey.times[-1] <= MAX_WINDOWS]
+    burden = numbers * plain.share * amplification
     is_hard = (
         numbers > _MANY_NUMBERS
-        or numbers * plain.share > (_HARD_1D if len(problem.space) == 1 else _HARD)
+        or burden > (_HARD_1D if len(problem.space) == 1 else _HARD)
         or amplification > _SENSITIVE
     )
     if is_hard and survey.contrast(galerkin) <= _MOST_CONTRAST:
         best = plain
         for windows in choices:
-            if best.share > _AIM:
+            is_last_resort = windows == _WINDOWS[-1] and not model.windows
+            if best.share > _AIM and (best.share * amplification > _STUBBORN or not is_last_resort):
                 trial = staged(windows, _MOST_STAGES)
                 # Long windows that want every probe there is may well need more.
                 if trial.probes() < MOST_PROBES or windows >= 4 or model.windows:
                     best = min(best, trial, key=lambda r: r.share * r.windows)
         if best.share <= max(_AIM, min(_ACCEPTED, 0.2 * plain.share)):
             return best
-    has_signal = any("t" in field.over for field in problem.inputs.values())
-    is_resonant = plain.share > _RESONANT_SHARE and plain.is_undamped() and not has_signal
-    if is_resonant and _RESONANT_WINDOWS in choices:
-        return staged(_RESONANT_WINDOWS, 0)
+    oscillates, lasts = plain.waviness()
+    if oscillates and lasts:
+        if plain.share > _RESONANT_SHARE and _MANY_WINDOWS in choices:
+            return staged(_MANY_WINDOWS, 0)
+        # The mere drift of a single state is learned better in one window.
+        if plain.share > _WAVY_SHARE and _FEW_WINDOWS in choices and len(problem.states) > 1:
+            return staged(_FEW_WINDOWS, 0)
     if numbers <= _MANY_NUMBERS and plain.probes() > _FEW_PROBES and not model.probes:
+        # In a short window a busy signal has few shapes, and the branch sees no more of it.
+        has_signal = any("t" in field.over for field in problem.inputs.values())
+        is_shaken = has_signal and oscillates and _FEW_WINDOWS in choices
+        if is_shaken and (short := staged(_FEW_WINDOWS, 1)).stages:
+            return short
         return staged(plain.windows, 0)
     return plain

@@ -54,6 +54,7 @@ def make_plan(problem: Problem, settings: Settings) -> Plan:
         turns=remainder.turns,
         warp=remainder.warp(),
         reach=math.ceil(reach * windows - 1e-9),
+        local_signals=windows > 1,
         largest=remainder.largest(),
         arrays=remainder.mode_sizes(negligible=wanted / 2),
     )
