@@ -25,6 +25,7 @@ from common import (
     trained,
 )
 from flops import product_flops
+from threadpoolctl import threadpool_limits
 
 import latentno
 from latentno.io.tensors import read_tensors
@@ -102,7 +103,8 @@ def step_efficiency(name: str, rate: float) -> Row:
         state, _ = trainer.round(state, 0, steps * next(rounds), np.full(steps, 1e-4, np.float32))
         jax.block_until_ready(state)
 
-    seconds = median(timings(one_round, 1.0)) / steps
+    with threadpool_limits(1):  # as in a training
+        seconds = median(timings(one_round, 2.0)) / steps
     return {
         "ms": 1e3 * seconds,
         "MFLOP in matrix products": flops / 1e6,
