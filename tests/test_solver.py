@@ -339,3 +339,31 @@ def test_a_solution_that_ceases_to_exist(equation, message):
 def test_ill_posed_problems_are_refused(equation, initial, boundary, message):
     with pytest.raises(latentno.InputError, match=message):
         latentno.solve(problem(equation, initial, boundary))
+
+
+@pytest.mark.parametrize("power", [3, 6])
+@pytest.mark.parametrize(
+    ("equations", "initial", "boundary", "truth"),
+    [
+        ("u_tt = u_xx", ["u = 0", "u_t = 0"], "u = t^{n}", lambda t, x, n: (t - x).clip(0) ** n),
+        (
+            ["u_t = -v_x", "v_t = -u_x"],
+            ["u = 0", "v = 0"],
+            "u = t^{n}",
+            lambda t, x, n: (t - x).clip(0) ** n,
+        ),
+        (
+            "u_tt = u_xx + ({n}*({n} - 1)*t^({n} - 2) + pi^2*t^{n})*sin(pi*x)",
+            ["u = 0", "u_t = 0"],
+            "u = 0",
+            lambda t, x, n: t**n * np.sin(np.pi * x),
+        ),
+    ],
+)
+def test_data_that_set_in_smoothly_from_rest(equations, initial, boundary, truth, power):
+    equations = equations if isinstance(equations, list) else [equations.format(n=power)]
+    ends = {"x_min": boundary.format(n=power), "x_max": "u = 0"}
+    stated = problem(equations, initial, ends, unknowns=["u", "v"][: len(equations)])
+    t, x = np.linspace(0, 0.9, 4), np.linspace(0, 1, 11)
+    solved = latentno.solve(stated, t=t, x=x, tolerance=1e-4)["u"][0]
+    assert relative_error(solved, truth(t[:, None], x, power)) < 3e-4

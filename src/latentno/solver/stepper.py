@@ -20,6 +20,9 @@ _SHORTEST, _INSTANT = 1e-12, 1e-9
 _AHEAD = 10
 # The share of each state that may be taken for rounding when it drives another.
 _ROUNDING = 1e-8
+# A state at rest is judged against this share of what its data will bring, at these shares of the
+# time. They are uneven, lest they all meet the zeros of a periodic signal.
+_FORESEEN, _FORESIGHT = 1e-6, np.arange(1, 9) * 0.618034 % 1
 # What an evaluation of the rates costs however small it is, in array entries.
 _OVERHEAD = 6000
 _OVERDRAFT = 5e9
@@ -92,6 +95,7 @@ class Stepper:
         self._unchecked = 0 if galerkin.system.may_switch else _UNCHECKED
         # The size of each state below which it holds only the rounding of the others.
         self.floors = [np.zeros_like(scale) for scale in scales]
+        self._foreseen = [np.zeros_like(scale) for scale in scales]
         self._budget, self._carried = budget, functools.lru_cache(8)(self._carry)
         # The eleven stages of a checked step fall on five times.
         self._forcing = functools.lru_cache(8)(self._force)
@@ -108,6 +112,8 @@ class Stepper:
         with np.errstate(all="ignore"):
             stiff = self._stiff.at(states, self._bound, np.zeros((1, 1)))
             self._raise_floors(stiff, states, now)
+            if self._galerkin.system.may_switch:
+                self._foresee(stiff, float(times[-1]))
             for index, target in enumerate(times):
                 while target - now > 1e-14:
                     parts = max(1, math.ceil((target - now) / step - 1e-9))
@@ -168,6 +174,17 @@ class Stepper:
             moved = [np.nan_to_num(norms(part), posinf=0) for part in response(change)]
             self.floors = list(np.maximum(self.floors, moved))
 
+    def _foresee(self, stiff: Frozen, last: float) -> None:
+        """Data that set in smoothly leave the states all but zero at first, and no step would
+        be short enough for an error relative to that."""
+        first, response = self._rates(self.start, 0.0), stiff.phis(last)[0]
+        for time in last * _FORESIGHT:
+            pushed = response(_combine((last, self._rates(self.start, time)), (-last, first)))
+            carried = _combine((1, self._carried(time)), (-1, self._carried(0.0)))
+            sizes = [norms(abs(a) + abs(b)) for a, b in zip(pushed, carried, strict=True)]
+            sizes = [_FORESEEN * np.nan_to_num(size, posinf=0) for size in sizes]
+            self._foreseen = list(np.maximum(self._foreseen, sizes))
+
     def _carry(self, time: float) -> States:
         weights, times = [1.0] * len(self._galerkin.sizes), np.full((1, 1), time)
         return [lift.smooth(weights, self._bound, times, np) for lift in self._galerkin.lifts]
@@ -221,7 +238,8 @@ class Stepper:
         errors = []
         for row, difference in enumerate(_combine((1, halves), (-1, whole))):
             judged = row - (row in stiff.influence)
-            size = np.minimum(scales[judged], _AHEAD * reached[judged]) + self.floors[judged]
+            size = np.minimum(scales[judged], _AHEAD * reached[judged])
+            size = size + self.floors[judged] + self._foreseen[judged]
             allowed = self._tolerance * size + 1e-14 * norms(halves[judged]) + 1e-300
             errors.append(norms(difference * stiff.influence.get(row, 1)) / allowed)
             if step < _INSTANT:
