@@ -57,6 +57,14 @@ def test_a_stated_value_that_is_not_finite_leaves_the_series(tmp_path):
     assert start[1] == pytest.approx(2, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("size", [1e38, 1e300])
+def test_an_overflow_gives_one_message(trained_run, size):
+    model = latentno.load(trained_run)
+    with pytest.raises(latentno.ComputationError, match="not finite"):
+        model.predict({"s": size * model.problem.sample(1)["s"]})
+
+
 def test_a_horizon_of_zero_is_a_horizon(tmp_path):
     keys = PROBLEMS["marching"] | {"domain": {"t": [-2, -1], "x": [0, 1]}}
     model = latentno.load(store_random_run(tmp_path, keys | {"training": {"horizon": 0}}))

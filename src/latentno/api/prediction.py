@@ -72,7 +72,7 @@ class Prediction:
 
     def __call__(self, inputs: Arrays, first: int = 0) -> dict[str, NDArray]:
         """For sensor values. `first` numbers the samples in messages."""
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             fields = self._trust.predictor(inputs, self._at)
         results, solved = dict(fields), np.zeros(sample_count(inputs), bool)
         if self._uncertainty or self._fallback:

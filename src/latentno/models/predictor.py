@@ -24,7 +24,7 @@ from latentno.space.readout import Readout
 
 # Takes what a program gave, and the rows of the fields to fill.
 Write = Callable[[Any, Arrays], None]
-# Samples that fill a vector register.
+# From this many samples on, vector instructions pay.
 _WIDE = 8
 _RUN_ONCE = {"xla_backend_optimization_level": 0}
 
@@ -56,10 +56,8 @@ class Predictor:
         if isinstance(operator, SpectralOperator):
             function, write = _spectral(operator, self._network, at, batch.size)
         else:
-            function, write = (
-                operator.function(at),
-                functools.partial(write_fields, operator.system),
-            )
+            function = operator.function(at)
+            write = functools.partial(write_fields, operator.system)
         prepare, finish = precise(hoisted)(function, self._network, batch.scaled(batch.parts[0]))
         tables = compiled(prepare, _RUN_ONCE)(self._network)
         return functools.partial(compiled(fenced(finish)), tables), write

@@ -4,6 +4,7 @@ Those outputs are smooth in time, so a hundred times hold only a dozen or two in
 Which times to keep is found on draws from the priors, and confirmed on other draws.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -34,7 +35,8 @@ def find_skeleton(model: WindowModel, network: SpectralNetwork, times: NDArray) 
     from scipy.linalg import qr
 
     problem, s = model.system.problem, times / model.duration
-    values = len(s) * _DRAWS * sum(size.size for size in model.sizes)
+    sensors = sum(math.prod(field.points) for field in problem.inputs.values())
+    values = _DRAWS * (len(s) * sum(size.size for size in model.sizes) + sensors)
     if not _FEWEST_TIMES <= len(s) <= _MOST_TIMES or s.max() > 1 or values > _MOST_VALUES:
         return None
 

@@ -70,7 +70,7 @@ class Surrogate:
         return jax.tree.unflatten(structure, results)
 
     def fields(self, inputs: Arrays, at: Arrays) -> dict[str, NDArray]:
-        """Quick to compile, and right after any change of `network`. `Predictor` runs faster."""
+        """For checks: it compiles sooner than `Predictor`, and follows a change of `network`."""
         scaled = self.run(self.operator.function, inputs, at)
         fields = empty_fields(self.system, sample_count(inputs), at)
         write_fields(self.system, scaled, fields)

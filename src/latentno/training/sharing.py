@@ -4,12 +4,17 @@ A dense decoder masters a nonlinear map of a few numbers, and is the fastest to 
 is preferred. Harder maps get the fewest windows and stages that leave the decoder little to do.
 """
 
+from collections.abc import Callable, Sequence
+
 from latentno.models.settings import ModelSettings
+from latentno.problem.problem import Problem
 from latentno.space.galerkin import Galerkin
 from latentno.training.features import input_dimension
 from latentno.training.remainder import MOST_PROBES, Remainder
 from latentno.training.survey import Survey
 
+# From a number of windows and the most stages, to what they leave.
+_Staged = Callable[[int, int], Remainder]
 MAX_WINDOWS = 256
 # A map is hard for the decoder past this many independent inputs, past this product of their
 # number, the remainder's share and the growth of errors (in 1-D, and in more), or past this growth.
@@ -60,16 +65,32 @@ def share_out(
         or amplification > _SENSITIVE
     )
     if is_hard and survey.contrast(galerkin) <= _MOST_CONTRAST:
-        best = plain
-        for windows in choices:
-            is_last_resort = windows == _WINDOWS[-1] and not model.windows
-            if best.share > _AIM and (best.share * amplification > _STUBBORN or not is_last_resort):
-                trial = staged(windows, _MOST_STAGES)
-                # Long windows that want every probe there is may well need more.
-                if trial.probes() < MOST_PROBES or windows >= 4 or model.windows:
-                    best = min(best, trial, key=lambda r: r.share * r.windows)
+        best = _best_stages(staged, plain, choices, amplification, bool(model.windows))
         if best.share <= max(_AIM, min(_ACCEPTED, 0.2 * plain.share)):
             return best
+    is_busy = numbers <= _MANY_NUMBERS and plain.probes() > _FEW_PROBES and not model.probes
+    return _for_the_decoder(staged, plain, choices, problem, is_busy)
+
+
+def _best_stages(
+    staged: _Staged, plain: Remainder, choices: Sequence[int], growth: float, is_set: bool
+) -> Remainder:
+    """`is_set` is whether the user has set the windows."""
+    best = plain
+    for windows in choices:
+        is_last_resort = windows == _WINDOWS[-1] and not is_set
+        if best.share > _AIM and (best.share * growth > _STUBBORN or not is_last_resort):
+            trial = staged(windows, _MOST_STAGES)
+            # Long windows that want every probe there is may well need more.
+            if trial.probes() < MOST_PROBES or windows >= 4 or is_set:
+                best = min(best, trial, key=lambda r: r.share * r.windows)
+    return best
+
+
+def _for_the_decoder(
+    staged: _Staged, plain: Remainder, choices: Sequence[int], problem: Problem, is_busy: bool
+) -> Remainder:
+    """`is_busy` is whether the one stage of `plain` takes more probes than it is worth."""
     oscillates, lasts = plain.waviness()
     if oscillates and lasts:
         if plain.share > _RESONANT_SHARE and _MANY_WINDOWS in choices:
@@ -77,11 +98,11 @@ def share_out(
         # The mere drift of a single state is learned better in one window.
         if plain.share > _WAVY_SHARE and _FEW_WINDOWS in choices and len(problem.states) > 1:
             return staged(_FEW_WINDOWS, 0)
-    if numbers <= _MANY_NUMBERS and plain.probes() > _FEW_PROBES and not model.probes:
-        # In a short window a busy signal has few shapes, and the branch sees no more of it.
-        has_signal = any("t" in field.over for field in problem.inputs.values())
-        is_shaken = has_signal and oscillates and _FEW_WINDOWS in choices
-        if is_shaken and (short := staged(_FEW_WINDOWS, 1)).stages:
-            return short
-        return staged(plain.windows, 0)
-    return plain
+    if not is_busy:
+        return plain
+    # In a short window a busy signal has few shapes, and the branch sees no more of it.
+    has_signal = any("t" in field.over for field in problem.inputs.values())
+    is_shaken = has_signal and oscillates and _FEW_WINDOWS in choices
+    if is_shaken and (short := staged(_FEW_WINDOWS, 1)).stages:
+        return short
+    return staged(plain.windows, 0)
