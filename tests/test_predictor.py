@@ -58,7 +58,7 @@ def test_a_stated_value_that_is_not_finite_leaves_the_series(tmp_path):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("size", [1e38, 1e300])
+@pytest.mark.parametrize("size", [1e39, 1e300])
 def test_an_overflow_gives_one_message(trained_run, size):
     model = latentno.load(trained_run)
     with pytest.raises(latentno.ComputationError, match="not finite"):

@@ -81,7 +81,7 @@ class Prediction:
             results["solved"] = solved = ~(results["error_bound"] <= self._fallback)
             self._solve(inputs, np.flatnonzero(solved), results, self._fallback)
         for name, values in fields.items():
-            finite = np.isfinite(values.reshape(len(values), -1).sum(1))
+            finite = np.isfinite(values.reshape(len(values), -1)).all(1)
             if not finite.all():
                 raise ComputationError(
                     f"the prediction of {name} for sample {first + finite.argmin()} is not finite: "
