@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_data_files import PLAIN, SOURCE, assert_same, make_problem, read, save
 
+import latentno
 from latentno.errors import InputError, LatentnoWarning
 from latentno.io.dataset import read_dataset
 from latentno.io.measurements import read_measurements
@@ -185,3 +186,11 @@ def test_measurements_may_be_vectors(tmp_path):
 def test_wrong_measurements_are_refused(table, text, message):
     with pytest.raises(InputError, match=message):
         read_measurements(table(text), PLAIN)
+
+
+@pytest.mark.parametrize("header", ["U Std", "u-std", "u std [K]"])
+def test_a_name_may_be_written_as_words(tmp_path, header):
+    (path := tmp_path / "probes.csv").write_text(f"t,x,u,{header}\n0.5,0.25,2,0.125\n")
+    with pytest.warns(latentno.LatentnoWarning, match="as u_std"):
+        found = read_measurements(path, latentno.load_problem("diffusion-reaction-1d"))
+    assert found["u_std"].tolist() == [0.125]

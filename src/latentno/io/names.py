@@ -23,7 +23,12 @@ def plain(name: str) -> str:
 def resembles(stored: str, name: str) -> bool:
     """Whether the stored name is `name` in any case, or one of its customary spellings."""
     spellings = [name, *(habit.format(name) for habit in _HABITS), *_SYNONYMS.get(name, ())]
-    return plain(stored).casefold() in {plain(spelling).casefold() for spelling in spellings}
+    return _folded(stored) in map(_folded, spellings)
+
+
+def _folded(name: str) -> str:
+    """A space or a hyphen between two words counts as an underscore, as in "U Std"."""
+    return re.sub(r"(?<=\w)[ -]+(?=\w)", "_", plain(name).casefold())
 
 
 class Names:
