@@ -154,10 +154,10 @@ class ExponaxBurgers:
 
     def _read(self, states: NDArray, setting: Setting, times: NDArray, xp: ModuleType) -> NDArray:
         fields = xp.fft.irfftn(states, (setting.points,) * len(self._axes), self._axes)
-        if len(times) == 1:
-            return self._to_output(fields, setting.points, xp)
-        weights = interpolation_matrix(setting.steps + 1, False, times ** (1 / setting.grading))
         fields = self._to_output(fields, setting.points, xp)
+        if len(times) == 1:
+            return fields
+        weights = interpolation_matrix(setting.steps + 1, False, times ** (1 / setting.grading))
         flat = xp.matmul(weights.astype(np.float32), fields.reshape(*fields.shape[:2], -1))
         return flat.reshape(len(fields), len(times), *fields.shape[2:])
 

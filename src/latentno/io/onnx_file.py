@@ -13,6 +13,7 @@ from latentno import __version__
 from latentno.errors import ComputationError
 from latentno.io.onnx_graph import Graph
 from latentno.io.onnx_rules import convert
+from latentno.models.batches import precision_for
 from latentno.models.surrogate import Arrays, Surrogate
 
 
@@ -22,7 +23,7 @@ def as_onnx(surrogate: Surrogate, space: Arrays) -> bytes:
     scaled = {}
     for name, field in problem.inputs.items():
         offset, scale = system.scale_of(name)
-        dtype = _precision(offset)
+        dtype = precision_for(offset)
         values = graph.input(name, dtype, ["samples", *field.points])
         scaled[name] = _scaled(graph, values, offset, scale, dtype)
     times, inside = _times(graph, surrogate)
@@ -35,18 +36,13 @@ def as_onnx(surrogate: Surrogate, space: Arrays) -> bytes:
     inside = graph.node("Reshape", inside, graph.sizes([-1, *[1] * len(space)]))
     for name in problem.unknowns:
         offset, scale = system.scale_of(name)
-        dtype = _precision(offset)
+        dtype = precision_for(offset)
         values = graph.cast(results[names.index(name)], dtype)
         values = graph.node("Mul", values, graph.constant(scale, dtype))
         values = graph.node("Add", values, graph.constant(offset, dtype))
         values = graph.node("Where", inside, values, graph.constant(np.nan, dtype))
         graph.output(name, values, dtype, shape)
     return graph.model(_metadata(surrogate, space)).SerializeToString()
-
-
-def _precision(offset: float) -> type[np.floating]:
-    """Single, but double where an offset would drown the variation."""
-    return np.float64 if offset else np.float32
 
 
 def _scaled(graph: Graph, values: str, offset: float, scale: float, dtype: type) -> str:
@@ -57,7 +53,7 @@ def _scaled(graph: Graph, values: str, offset: float, scale: float, dtype: type)
 def _times(graph: Graph, surrogate: Surrogate) -> tuple[str, str]:
     """The input t on the unit scale, and whether each time is in the trained range."""
     axis, last = surrogate.problem.axes["t"], surrogate.horizon
-    dtype = _precision(abs(axis.start) > axis.length)
+    dtype = precision_for(abs(axis.start) > axis.length)
     times = graph.input("t", dtype, ["times"])
     slack = axis.until(last).slack
     inside = graph.node(

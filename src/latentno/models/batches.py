@@ -36,14 +36,17 @@ class Batch:
         return {name: values.astype(np.float32) for name, values in scaled.items()}
 
 
-def precision_of(system: System, name: str) -> type[np.floating]:
+def precision_for(offset: float) -> type[np.floating]:
     """Single, but double where an offset would drown the variation."""
-    return np.float64 if system.scale_of(name)[0] else np.float32
+    return np.float64 if offset else np.float32
 
 
 def empty_fields(system: System, count: int, at: Mapping[str, NDArray]) -> dict[str, NDArray]:
     shape = (count, *(len(at[axis]) for axis in "t" + system.problem.space))
-    return {name: np.empty(shape, precision_of(system, name)) for name in system.problem.unknowns}
+    return {
+        name: np.empty(shape, precision_for(system.scale_of(name)[0]))
+        for name in system.problem.unknowns
+    }
 
 
 def write_fields(system: System, scaled: Mapping[str, Any], fields: Mapping[str, NDArray]) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.models.batches import precision_of
+from latentno.models.batches import precision_for
 from latentno.problem.symbols import Jet
 from latentno.space.galerkin import Galerkin
 from latentno.space.readout import Readout
@@ -30,7 +30,7 @@ class Synthesis:
             for basis, axis in zip(galerkin.bases[self.row], galerkin.problem.space, strict=True)
         ]
         matrices[-1] = matrices[-1] * self._scale
-        dtype = precision_of(galerkin.system, name)
+        dtype = precision_for(self._offset)
         self._steps = sorted(
             ((axis, np.asfortranarray(matrix, dtype)) for axis, matrix in enumerate(matrices, 2)),
             key=lambda step: step[1].shape[0] / step[1].shape[1],

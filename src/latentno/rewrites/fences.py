@@ -14,7 +14,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from latentno.rewrites.tracing import Arrays, Function, Operation, Program, Value
 
 _MOVES = ("transpose", "pad", "concatenate", "stack")
-_READS_WHOLE = (*_MOVES, "dot_general", "reshape", "reduce_sum", "dynamic_update_slice")
+_READS_WHOLE = (*_MOVES, "dot_general", "reshape", "reduce_sum")
 _VIEWS = ("reshape", "squeeze", "broadcast_in_dim")
 # On smaller arrays, one more loop costs more than it saves.
 _SMALLEST = 1024

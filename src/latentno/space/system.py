@@ -1,5 +1,6 @@
 """A problem without units: coordinates on [0, 1], states and inputs of order one."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -159,7 +160,7 @@ class System:
         length = self.problem.axes[condition.face.axis].length
         return self.scaled(slope * condition.face.outward * length)
 
-    @property
+    @functools.cached_property
     def may_switch(self) -> bool:
         """Whether the rates can change without notice: by data that vary in time, or a jump."""
         parts = sympy.Tuple(
