@@ -11,7 +11,7 @@ import numpy as np
 from common import LATENTNO, REACTION, Row, Rows, trained
 
 import latentno
-from latentno.analysis.scattered import Scattered
+from latentno.analysis.calibration.scattered import Scattered
 
 PROBES, NOISE = 80, 0.01
 SEED = 2719

@@ -16,8 +16,8 @@ from common import HERE, REACTION, Percent, Row, Rows, finished, note, output_of
 from matplotlib.figure import Figure
 
 import latentno
-from latentno.analysis.metrics import sample_errors
-from latentno.analysis.reference import Reference, solve_unseen
+from latentno.analysis.check.metrics import sample_errors
+from latentno.analysis.check.reference import Reference, solve_unseen
 
 TEST_INPUTS = 128
 STEPS = (64, 96, 128, 192, 256, 512, 2048)

@@ -19,7 +19,7 @@ import numpy as np
 from common import Row, timings
 from numpy.typing import NDArray
 
-from latentno.analysis.metrics import sample_errors
+from latentno.analysis.check.metrics import sample_errors
 from latentno.problem.interpolation import along, interpolation_matrix
 from latentno.problem.problem import Problem
 

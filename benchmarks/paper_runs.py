@@ -16,10 +16,10 @@ import numpy as np
 from common import Rows, chosen
 
 import latentno
-from latentno.analysis import metrics
-from latentno.analysis.reference import solve_unseen
-from latentno.io.runs import Run
-from latentno.models.surrogate import Surrogate
+from latentno.analysis.check import metrics
+from latentno.analysis.check.reference import solve_unseen
+from latentno.inference.surrogate import Surrogate
+from latentno.io.runs.folder import Run
 from latentno.studies.step_cost import compiled_trainer
 from latentno.training.trainer import State, Trainer, learning_rates
 

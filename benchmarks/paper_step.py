@@ -14,14 +14,13 @@ from common import Rows
 from jax.flatten_util import ravel_pytree
 
 import latentno
+from latentno._xla.compilation import compiled
 from latentno.api.configure import choose_settings, overrides_from
-from latentno.models.compilation import compiled
-from latentno.models.deeponet import DeepONetwork, latent_core
-from latentno.models.recipes import operator_for
 from latentno.problem.interpolation import spline_weights
+from latentno.recipes.factory import objective_for, operator_for, plan_for
+from latentno.recipes.paper.deeponet import DeepONetwork, latent_core
+from latentno.recipes.paper.loss import Collocation
 from latentno.studies.step_cost import step_cost
-from latentno.training.penalty_loss import Collocation
-from latentno.training.recipes import objective_for, plan_for
 
 DIFFUSION = REACTION = 0.01
 

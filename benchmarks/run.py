@@ -79,7 +79,7 @@ def parse_options() -> argparse.Namespace:
 
 def run_part(name: str, options: argparse.Namespace) -> None:
     """Results are written after every row, so an interrupted part keeps what it has."""
-    from latentno.models.compilation import use_disk_cache
+    from latentno._xla.compilation import use_disk_cache
 
     use_disk_cache()
     options.models = options.models or (["latent"] if name == "paper-memory" else MODELS)

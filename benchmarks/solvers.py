@@ -14,11 +14,11 @@ from common import Percent, Row, Rows, chosen, note, timings, trained
 from exponax_burgers import ExponaxBurgers, mean_error
 
 import latentno
-from latentno.analysis.break_even import CASES, break_even
-from latentno.analysis.reference import solve_unseen
-from latentno.models.predictor import Predictor
+from latentno.analysis.check.reference import solve_unseen
+from latentno.analysis.report.break_even import CASES, break_even
+from latentno.discretisation.spectral.solver.stepper import Budget
+from latentno.inference.predictor import Predictor
 from latentno.problem.problem import sample_count, select
-from latentno.solver.stepper import Budget
 
 # The seconds in which our solver may look for its cheapest setting.
 SEARCH_SECONDS = {"burgers-1d": 10.0, "burgers-2d": 10.0, "rough-aquifer-2d": 30.0}

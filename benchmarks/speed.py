@@ -28,7 +28,7 @@ from flops import product_flops
 from threadpoolctl import threadpool_limits
 
 import latentno
-from latentno.io.tensors import read_tensors
+from latentno.io.runs.tensors import read_tensors
 from latentno.studies.step_cost import compiled_trainer
 
 MATRIX_SIZES = (512, 1024, 2048)

@@ -11,11 +11,11 @@ from common import BUILT_IN, Rows, chosen, trained
 from numpy.typing import NDArray
 
 import latentno
-from latentno.analysis.reference import Reference
-from latentno.analysis.uncertainty_picture import bounds_and_errors
+from latentno.analysis.check.reference import Reference
+from latentno.analysis.uncertainty.picture import bounds_and_errors
+from latentno.discretisation.spectral.solver.solve import Solver
+from latentno.discretisation.spectral.solver.stepper import Budget
 from latentno.problem.problem import sample_count, select
-from latentno.solver.solve import Solver
-from latentno.solver.stepper import Budget
 
 # By the number of space axes.
 SAMPLES = {1: 200, 2: 40, 3: 10}

@@ -35,7 +35,7 @@ def common_folder(tmp_path_factory):
 
 @pytest.fixture(scope="session", autouse=True)
 def private_compilation_cache(common_folder):
-    from latentno.models.compilation import use_disk_cache
+    from latentno._xla.compilation import use_disk_cache
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(common_folder / "cache"))

@@ -4,11 +4,10 @@ import jax
 import numpy as np
 
 import latentno
-from latentno.io.runs import Position, Run
-from latentno.io.tensors import read_tensors
-from latentno.models.recipes import operator_for
+from latentno.io.runs.folder import Position, Run
+from latentno.io.runs.tensors import read_tensors
 from latentno.models.settings import merge, nested
-from latentno.training.recipes import plan_for
+from latentno.recipes.factory import operator_for, plan_for
 
 TINY = {
     "model.width": 8,

@@ -6,8 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
+from latentno.discretisation.spectral.basis import (
+    Constraint,
+    FourierBasis,
+    LegendreBasis,
+    quadrature,
+)
 from latentno.problem.interpolation import interpolation_matrix
-from latentno.space.basis import Constraint, FourierBasis, LegendreBasis, quadrature
 
 QUICK = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 

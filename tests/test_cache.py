@@ -14,14 +14,14 @@ import pytest
 from random_models import TINY, TINY_FLAGS, checkpoint
 
 import latentno
+from latentno._xla.compilation import cache_folder
+from latentno.api import reuse
 from latentno.cli import train as train_command
 from latentno.errors import warn
-from latentno.io import cache as storage
-from latentno.io.cache import Cache
-from latentno.models.compilation import cache_folder
+from latentno.io.runs import cache as storage
+from latentno.io.runs.cache import Cache
 from latentno.models.plan import Plan
 from latentno.models.settings import merge, nested
-from latentno.training import reuse
 from latentno.training.programs import Programs
 from latentno.training.trainer import Trainer
 

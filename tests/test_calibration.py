@@ -6,16 +6,15 @@ from builders import problem, scalar
 
 import latentno
 from latentno import InputError, LatentnoWarning
-from latentno.analysis.inversion import Observations, invert
-from latentno.analysis.scattered import Scattered
-from latentno.analysis.whitening import Whitening
+from latentno.analysis.calibration.inversion import Observations, invert
+from latentno.analysis.calibration.scattered import Scattered
+from latentno.analysis.calibration.whitening import Whitening
 from latentno.api.calibrate import calibrate_file
-from latentno.io.measurements import named_measurements
-from latentno.io.runs import Position
-from latentno.models.recipes import operator_for
+from latentno.inference.surrogate import Surrogate
+from latentno.io.data.measurements import named_measurements
+from latentno.io.runs.folder import Position
 from latentno.models.settings import merge, nested
-from latentno.models.surrogate import Surrogate
-from latentno.training.recipes import plan_for
+from latentno.recipes.factory import operator_for, plan_for
 
 pytestmark = pytest.mark.filterwarnings("error::latentno.LatentnoWarning")
 

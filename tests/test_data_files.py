@@ -18,9 +18,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from latentno.errors import ComputationError, InputError, LatentnoWarning
-from latentno.io import writers
-from latentno.io.dataset import read_dataset
-from latentno.io.writers import open_writer
+from latentno.io.data import writers
+from latentno.io.data.dataset import read_dataset
+from latentno.io.data.writers import open_writer
 from latentno.problem.problem import Problem
 
 quiet = pytest.mark.filterwarnings("ignore::latentno.errors.LatentnoWarning")
@@ -344,7 +344,7 @@ def test_running_out_of_room_gives_one_message(tmp_path):
         import resource, sys, types
         import numpy as np
         from latentno.errors import ComputationError
-        from latentno.io.writers import open_writer
+        from latentno.io.data.writers import open_writer
         resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
         problem, grid = types.SimpleNamespace(axes={}), {"x": np.arange(1000)}
         for path in sys.argv[1:]:

@@ -8,8 +8,8 @@ from test_data_files import PLAIN, SOURCE, assert_same, make_problem, read, save
 
 import latentno
 from latentno.errors import InputError, LatentnoWarning
-from latentno.io.dataset import read_dataset
-from latentno.io.measurements import read_measurements
+from latentno.io.data.dataset import read_dataset
+from latentno.io.data.measurements import read_measurements
 from latentno.problem.text import read_text
 
 pytestmark = pytest.mark.filterwarnings("error::latentno.errors.LatentnoWarning")

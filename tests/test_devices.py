@@ -11,7 +11,7 @@ import pytest
 from random_models import TINY_FLAGS, checkpoint
 
 from latentno import ComputationError, InputError
-from latentno.models.compilation import compiled
+from latentno._xla.compilation import compiled
 from latentno.training import devices
 
 TRAIN = ("train", "diffusion-reaction-1d", "--steps", "64", "--json", *TINY_FLAGS)

@@ -15,8 +15,9 @@ from latentno.problem.symbols import coordinate
 onnx = pytest.importorskip("onnx")
 pytest.importorskip("onnxruntime")
 
-from latentno.io import onnx_file, onnx_rules  # noqa: E402
-from latentno.io.onnx_graph import Graph  # noqa: E402
+from latentno.io.onnx import file as onnx_file  # noqa: E402
+from latentno.io.onnx import rules as onnx_rules  # noqa: E402
+from latentno.io.onnx.graph import Graph  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore::latentno.LatentnoWarning")
 

@@ -6,15 +6,14 @@ import pytest
 from builders import problem, relative_error, scalar
 
 import latentno
-from latentno.analysis.reference import solve_unseen
+from latentno._xla.compilation import compiled
+from latentno.analysis.check.reference import solve_unseen
 from latentno.api.configure import choose_settings, overrides_from
 from latentno.api.labels import solve_labels, with_latent_targets
-from latentno.io.runs import Run
-from latentno.models.compilation import compiled
-from latentno.models.recipes import operator_for
-from latentno.models.surrogate import Surrogate
+from latentno.inference.surrogate import Surrogate
+from latentno.io.runs.folder import Run
+from latentno.recipes.factory import objective_for, operator_for, plan_for
 from latentno.training import reduction
-from latentno.training.recipes import objective_for, plan_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:this model is poor")
 

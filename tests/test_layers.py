@@ -7,13 +7,14 @@ import latentno
 
 LAYERS = [
     "errors",
-    "rewrites",
+    "_xla",
     "problem",
-    "space",
-    "solver",
+    "discretisation",
     "models",
     "io",
     "training",
+    "recipes",
+    "inference",
     "analysis",
     "api",
     "studies",

@@ -7,13 +7,12 @@ from builders import FIELD, problem, relative_error, scalar
 from scipy.signal import correlate
 
 import latentno
+from latentno._xla.compilation import compiled
 from latentno.api.configure import choose_settings, overrides_from
-from latentno.models.branch import Branch
-from latentno.models.compilation import compiled
-from latentno.models.recipes import operator_for
+from latentno.inference.surrogate import Surrogate
 from latentno.models.settings import merge
-from latentno.models.surrogate import Surrogate
-from latentno.training.recipes import plan_for
+from latentno.recipes.factory import operator_for, plan_for
+from latentno.recipes.paper.branch import Branch
 
 
 def mlp(*sizes):

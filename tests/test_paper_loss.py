@@ -11,14 +11,13 @@ from jax.flatten_util import ravel_pytree
 from scipy.interpolate import CubicSpline
 
 import latentno
+from latentno._xla import compilation
 from latentno.api.configure import choose_settings, overrides_from
-from latentno.models import compilation
 from latentno.models.networks import MLP
-from latentno.models.recipes import operator_for
-from latentno.models.taylor import hidden_derivatives
-from latentno.training import collocation
-from latentno.training.chunking import chunked_sum
-from latentno.training.recipes import objective_for, plan_for
+from latentno.recipes.factory import objective_for, operator_for, plan_for
+from latentno.recipes.paper import collocation
+from latentno.recipes.paper.chunking import chunked_sum
+from latentno.recipes.paper.taylor import hidden_derivatives
 
 TINY = {
     "model.trunk": "mlp",

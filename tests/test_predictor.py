@@ -5,9 +5,9 @@ import pytest
 from random_models import PROBLEMS, store_random_run
 
 import latentno
-from latentno.models import batches
-from latentno.models.predictor import Predictor
-from latentno.models.skeleton import find_skeleton
+from latentno.inference import batches
+from latentno.inference.predictor import Predictor
+from latentno.recipes.default.time_interpolant import fit_time_interpolant
 
 pytestmark = pytest.mark.filterwarnings("ignore::latentno.LatentnoWarning")
 
@@ -39,8 +39,8 @@ def test_every_kind_of_model_in_several_padded_parts(name, tmp_path, monkeypatch
 def test_few_times_stand_for_many_on_unseen_inputs(trained_run):
     surrogate = latentno.load(trained_run)._surrogate
     at = surrogate.problem.grid | {"t": np.random.default_rng(0).random(150)}
-    skeleton = find_skeleton(surrogate.operator, surrogate.network, at["t"])
-    assert len(skeleton.rows) < 30
+    interpolant = fit_time_interpolant(surrogate.operator, surrogate.network, at["t"])
+    assert len(interpolant.rows) < 30
     assert_same(surrogate, surrogate.problem.sample(16, seed=5), at, 2e-5)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from random_models import PROBLEMS, store_random_run
 
-from latentno.analysis.reference import Reference
-from latentno.analysis.report_cases import viewer_data
+from latentno.analysis.check.reference import Reference
+from latentno.analysis.report.cases import viewer_data
 
 HOSTILE = "<img src=x onerror=window.attacked=1>&amp;{{7*7}}"
 OFFLINE = [

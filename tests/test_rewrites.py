@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from latentno._xla.fences import fenced
+from latentno._xla.hoisting import hoisted
+from latentno._xla.layout import samples_last
 from latentno.problem.interpolation import along
-from latentno.rewrites.fences import fenced
-from latentno.rewrites.hoisting import hoisted
-from latentno.rewrites.layout import samples_last
 
 
 def random_step(random, shape):

@@ -13,7 +13,7 @@ from random_models import TINY, TINY_FLAGS, checkpoint
 
 import latentno
 from latentno.api.train import _resumed
-from latentno.io.runs import Position, Run
+from latentno.io.runs.folder import Position, Run
 from latentno.models.settings import TrainingSettings
 from latentno.training import loop
 

@@ -9,8 +9,8 @@ import sympy
 from builders import FIELD, problem, relative_error, scalar
 
 import latentno
-from latentno.solver.resolution import needed_modes
-from latentno.space.system import System
+from latentno.discretisation.spectral.solver.resolution import needed_modes
+from latentno.discretisation.spectral.system import System
 
 t, x, y, z = sympy.symbols("t x y z")
 WAVY = sympy.exp(-t) * sympy.sin(2 * x + 0.4) + t * x**2 + 1

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from latentno.analysis.latent_dynamics import latent_dynamics
+from latentno.analysis.report.latent_dynamics import latent_dynamics
 from latentno.io.problem_files import load_problem
 from latentno.studies import scaling, trainings
 

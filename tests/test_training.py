@@ -7,11 +7,11 @@ import pytest
 from builders import FIELD, problem, relative_error, scalar
 
 import latentno
+from latentno.inference.surrogate import Surrogate
 from latentno.models.settings import merge
-from latentno.models.spectral import SpectralOperator
-from latentno.models.surrogate import Surrogate
+from latentno.recipes.default.operator import SpectralOperator
+from latentno.recipes.default.sizing import make_plan
 from latentno.training import soap
-from latentno.training.sizing import make_plan
 
 PERIODIC = {"x": "periodic"}
 SMALL = {"model.width": 32, "model.depth": 2, "model.latent": 12, "training.validation": 8}

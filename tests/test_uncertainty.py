@@ -6,9 +6,9 @@ from random_models import PROBLEMS, TINY, store_random_run
 
 import latentno
 from latentno import LatentnoWarning
-from latentno.analysis.reference import Reference
-from latentno.analysis.training_range import TrainingRange
-from latentno.analysis.uncertainty_picture import draw_uncertainty
+from latentno.analysis.check.reference import Reference
+from latentno.analysis.uncertainty.picture import draw_uncertainty
+from latentno.analysis.uncertainty.training_range import TrainingRange
 from latentno.api import files
 from latentno.io.presets import preset_tables
 from latentno.problem.problem import chunks

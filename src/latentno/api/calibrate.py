@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from latentno.analysis.calibration import Calibration, calibrate
-from latentno.analysis.training_range import describe_strays
+from latentno.analysis.calibration.posterior import Calibration, calibrate
+from latentno.analysis.uncertainty.training_range import describe_strays
 from latentno.api.files import input_layout
 from latentno.api.prediction import Trust
 from latentno.errors import InputError, warn
-from latentno.io.measurements import named_measurements, read_measurements
-from latentno.io.tensors import write_atomically
-from latentno.io.writers import open_writer
+from latentno.io.data.measurements import named_measurements, read_measurements
+from latentno.io.data.writers import open_writer
+from latentno.io.runs.tensors import write_atomically
 from latentno.problem.problem import Problem
 
 Measurements = Mapping[str, ArrayLike] | str | os.PathLike[str]
@@ -59,8 +59,8 @@ def calibrate_file(
     mapping: Sequence[str],
 ) -> dict[str, Any]:
     """Write the recovered inputs and a picture beside them, and return a summary."""
-    from latentno.analysis.calibration_picture import draw_calibration
-    from latentno.analysis.pictures import as_png
+    from latentno.analysis.calibration.picture import draw_calibration
+    from latentno.analysis.check.pictures import as_png
 
     problem = trust.surrogate.problem
     table = measurement_table(problem, path, mapping)

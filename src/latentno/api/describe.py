@@ -4,11 +4,11 @@ from typing import Any
 
 from latentno.models.networks import parameter_count
 from latentno.models.plan import Plan
-from latentno.models.recipes import operator_for
 from latentno.models.relevance import idle_settings
 from latentno.problem.conditions import Condition
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import show
+from latentno.recipes.factory import operator_for
 
 
 def describe(problem: Problem, plan: Plan, with_idle: bool = False) -> dict[str, Any]:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from latentno.analysis import check, metrics
+from latentno.analysis.check import metrics, validation
 from latentno.api.files import points_of_unknowns, sensor_chunks
-from latentno.io.dataset import read_dataset
+from latentno.inference.surrogate import Surrogate
+from latentno.io.data.dataset import read_dataset
 from latentno.models.networks import parameter_count
-from latentno.models.surrogate import Surrogate
 from latentno.problem.problem import joined
 from latentno.problem.schema import located
 
@@ -19,7 +19,9 @@ def evaluate(
     surrogate: Surrogate, path: Path | None, mapping: Sequence[str] = ()
 ) -> dict[str, Any]:
     if path is None:
-        return check.examine(surrogate, check.reference_for(surrogate), calibrates=False).result
+        return validation.examine(
+            surrogate, validation.reference_for(surrogate), calibrates=False
+        ).result
     problem = surrogate.problem
     parts: list[dict[str, np.ndarray]] = []
     with read_dataset(path, problem, mapping=mapping, require_unknowns=True) as data:

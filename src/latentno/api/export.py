@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from latentno.analysis.metrics import errors_by_unknown
+from latentno.analysis.check.metrics import errors_by_unknown
 from latentno.errors import ComputationError, InputError, warn
-from latentno.io.tensors import check_writable, write_atomically
-from latentno.models.surrogate import Arrays, Surrogate
+from latentno.inference.surrogate import Arrays, Surrogate
+from latentno.io.runs.tensors import check_writable, write_atomically
 from latentno.problem.problem import chunks
 
 # Differences relative to the variation: what is promised, and what rounding cannot explain.
@@ -28,7 +28,7 @@ def export(surrogate: Surrogate, out: Path, at: Arrays) -> dict[str, Any]:
     if out.suffix.lower() != ".onnx":
         raise InputError(f"{out}: the name of the file must end in .onnx.")
     check_writable(out)
-    from latentno.io.onnx_file import Session, as_onnx
+    from latentno.io.onnx.file import Session, as_onnx
 
     problem = surrogate.problem
     times = np.linspace(problem.axes["t"].start, surrogate.horizon, _TIMES)

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentno.errors import InputError
-from latentno.io.dataset import Dataset, read_dataset
-from latentno.io.writers import open_writer
+from latentno.io.data.dataset import Dataset, read_dataset
+from latentno.io.data.writers import open_writer
 from latentno.problem.priors import NumpyRandom
 from latentno.problem.problem import Problem, chunks
 from latentno.problem.schema import located

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from latentno.api.files import points_of_unknowns, sensor_chunks
+from latentno.discretisation.spectral.solver.solve import Solver
+from latentno.discretisation.spectral.solver.stepper import Budget
 from latentno.errors import InputError, warn
-from latentno.io.dataset import read_dataset
+from latentno.io.data.dataset import read_dataset
 from latentno.models.operator import Operator
 from latentno.problem.priors import NumpyRandom
 from latentno.problem.problem import Problem, check_size, joined, select
 from latentno.problem.schema import located
-from latentno.solver.solve import Solver
-from latentno.solver.stepper import Budget
 from latentno.training import reduction
 from latentno.training.labels import Labels
 from latentno.training.progress import Report

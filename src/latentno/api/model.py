@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike, NDArray
 
-from latentno.analysis.calibration import Calibration
-from latentno.analysis.check import warn_of
+from latentno._xla.compilation import precise
+from latentno.analysis.calibration.posterior import Calibration
+from latentno.analysis.check.validation import warn_of
 from latentno.api.calibrate import Measurements, measurement_table, recover
 from latentno.api.prediction import Prediction, Trust
 from latentno.api.solve import named_axes, sensor_values
 from latentno.errors import InputError, warn
-from latentno.io.runs import Position, Run
-from latentno.models.compilation import precise
-from latentno.models.recipes import operator_for
-from latentno.models.surrogate import Arrays, Surrogate
+from latentno.inference.surrogate import Arrays, Surrogate
+from latentno.io.runs.folder import Position, Run
 from latentno.problem.inputs import Input
 from latentno.problem.interpolation import along, interpolation_matrix
+from latentno.recipes.factory import operator_for
 
 
 class Model:

@@ -7,17 +7,17 @@ from numbers import Real
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.analysis import check
-from latentno.analysis.training_range import Strays, TrainingRange, describe_strays
-from latentno.analysis.uncertainty import ENOUGH_RUNS, Uncertainty
+from latentno.analysis.check import validation
+from latentno.analysis.uncertainty.bound import ENOUGH_RUNS, Uncertainty
+from latentno.analysis.uncertainty.training_range import Strays, TrainingRange, describe_strays
+from latentno.discretisation.spectral.posedness import check_well_posed
+from latentno.discretisation.spectral.solver.solve import Solver
+from latentno.discretisation.spectral.solver.stepper import Budget
+from latentno.discretisation.spectral.system import System
 from latentno.errors import ComputationError, InputError, warn
-from latentno.models.predictor import Predictor
-from latentno.models.surrogate import Arrays, Surrogate
+from latentno.inference.predictor import Predictor
+from latentno.inference.surrogate import Arrays, Surrogate
 from latentno.problem.problem import sample_count, select
-from latentno.solver.solve import Solver
-from latentno.solver.stepper import Budget
-from latentno.space.posedness import check_well_posed
-from latentno.space.system import System
 
 # The solver aims at this share of the tolerance, within limits that depend on the space axes.
 _SOLVER_SHARE, _COARSEST, _FINEST = 0.5, 1e-3, {1: 1e-6, 2: 1e-4, 3: 3e-4}
@@ -44,7 +44,7 @@ class Trust:
                 "this run has no calibrated uncertainty, so the solver runs now to calibrate it. "
                 "To store one, finish the training with --resume."
             )
-            stored = check.examine(surrogate, check.reference_for(surrogate)).arrays
+            stored = validation.examine(surrogate, validation.reference_for(surrogate)).arrays
         return Uncertainty(surrogate, stored)
 
 

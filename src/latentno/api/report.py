@@ -4,13 +4,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from latentno.analysis import check
-from latentno.analysis.report import report_page
+from latentno.analysis.check import validation
+from latentno.analysis.report.document import report_page
 from latentno.api.describe import describe
 from latentno.api.model import load
 from latentno.errors import InputError, LatentnoWarning, warn
-from latentno.io.runs import REPORT
-from latentno.io.tensors import check_writable, write_atomically
+from latentno.io.runs.folder import REPORT
+from latentno.io.runs.tensors import check_writable, write_atomically
 
 _REPORT_STREAM = 110
 
@@ -22,11 +22,11 @@ def write_report(folder: Path, out: Path | None = None) -> dict[str, Any]:
     model = load(folder)
     check_writable(out)
     surrogate = model._surrogate
-    reference = check.reference_for(surrogate, stream=_REPORT_STREAM)
-    fresh = check.examine(surrogate, reference, calibrates=False).result
+    reference = validation.reference_for(surrogate, stream=_REPORT_STREAM)
+    fresh = validation.examine(surrogate, reference, calibrates=False).result
     result = model.metrics or fresh
     with warnings.catch_warnings(record=True, action="always", category=LatentnoWarning) as caught:
-        check.warn_of(result)
+        validation.warn_of(result)
     doubts = [str(warning.message) for warning in caught]
     for doubt in () if model.metrics else doubts:
         warn(doubt)

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from latentno.discretisation.spectral.solver.solve import Solver
 from latentno.errors import warn
 from latentno.io.problem_files import ProblemSource, load_problem
 from latentno.problem.problem import Problem
-from latentno.solver.solve import Solver
 
 
 def solve(

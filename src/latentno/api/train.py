@@ -12,32 +12,31 @@ from typing import Any
 import jax
 from threadpoolctl import threadpool_limits
 
-from latentno.analysis import check
+from latentno.analysis.check import validation
+from latentno.api.background_validation import BackgroundValidation
 from latentno.api.configure import choose_settings, overrides_from, resumed_settings
 from latentno.api.labels import read_labels, same_trajectories, solve_labels, with_latent_targets
 from latentno.api.model import Model
-from latentno.api.rehearsal import Rehearsal
+from latentno.api.reuse import program_recall, recalled_plan
 from latentno.errors import InputError, warn
-from latentno.io.cache import Cache
+from latentno.inference.surrogate import Surrogate
 from latentno.io.problem_files import Problem, ProblemSource, load_problem
-from latentno.io.runs import PICTURE, Position, Run, same_problem
-from latentno.io.tensors import write_atomically
+from latentno.io.runs.cache import Cache
+from latentno.io.runs.folder import PICTURE, Position, Run, same_problem
+from latentno.io.runs.tensors import write_atomically
 from latentno.models.plan import Plan
-from latentno.models.recipes import operator_for
 from latentno.models.settings import Settings, merge
-from latentno.models.surrogate import Surrogate
+from latentno.recipes.factory import objective_for, operator_for, plan_for
 from latentno.training import devices
 from latentno.training.labels import Labels
 from latentno.training.loop import run_loop
 from latentno.training.progress import Report, progress_display
-from latentno.training.recipes import objective_for, plan_for
-from latentno.training.reuse import program_recall, recalled_plan
 from latentno.training.trainer import State, Trainer
 
 # By the number of space axes.
 _DEFAULT_MINUTES = {1: 2.0, 2: 4.0, 3: 4.0}
 # Where the schedule takes up again when a finished training is given more minutes.
-_SECOND_WIND = 0.4
+_RESTART_FRACTION = 0.4
 
 
 def train(
@@ -168,7 +167,7 @@ def _resumed(position: Position, request: Position, seed: int | None) -> Positio
         fraction = position.step / request.steps
         return dataclasses.replace(position, steps=request.steps, minutes=None, fraction=fraction)
     if request.minutes is not None:
-        fraction = position.fraction if position.fraction < 1 else _SECOND_WIND
+        fraction = position.fraction if position.fraction < 1 else _RESTART_FRACTION
         return dataclasses.replace(position, steps=None, minutes=request.minutes, fraction=fraction)
     if position.minutes is not None:
         left = max(position.minutes * (1 - position.fraction), min(position.minutes, 0.5))
@@ -210,7 +209,7 @@ def _train(
     # Labels are constants of the programs, and a stored program is traced for one device.
     is_reusable = labels is None and jax.device_count() == 1
     recall = program_recall(cache, problem, plan) if cache and is_reusable else None
-    with Rehearsal(surrogate, end, draws=writer is not None) as rehearsal:
+    with BackgroundValidation(surrogate, end, draws=writer is not None) as rehearsal:
         report(position.fraction, "compiling")
         state = trainer.devices.replicate(state)
         trainer.compile(state, meanwhile=rehearsal.start, recall=recall)
@@ -226,9 +225,9 @@ def _train(
         report(1, "checking against the solver")
         reference, untrained = rehearsal.result()
     surrogate.network = jax.device_put(state["network"])
-    findings = check.examine(surrogate, reference)
+    findings = validation.examine(surrogate, reference)
     if writer:
-        write_atomically(writer.folder / PICTURE, check.picture(surrogate, findings))
+        write_atomically(writer.folder / PICTURE, validation.picture(surrogate, findings))
     result = findings.result | {
         "rel_l2_untrained": untrained.result["rel_l2"],
         "steps": position.step,
@@ -238,5 +237,5 @@ def _train(
         writer.save_check(position.step, result, findings.arrays)
     if time.monotonic() > end + 1:
         warn("compiling and checking this model took longer than the minutes given.")
-    check.warn_of(result)
+    validation.warn_of(result)
     return Model(surrogate, position, result, findings.arrays)

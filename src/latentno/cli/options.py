@@ -70,8 +70,8 @@ def parse_points(texts: Sequence[str] | None) -> dict[str, Any]:
 
 
 def load_model(run: Path) -> "Model":
+    from latentno._xla.compilation import use_disk_cache
     from latentno.api.model import load
-    from latentno.models.compilation import use_disk_cache
 
     use_disk_cache()
     return load(run)

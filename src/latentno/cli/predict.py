@@ -58,7 +58,7 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Measure a model's error."""
-    from latentno.analysis.check import warn_of
+    from latentno.analysis.check.validation import warn_of
     from latentno.api.evaluate import evaluate
 
     result = evaluate(load_model(run)._surrogate, data, mapping or ())

@@ -56,7 +56,7 @@ def check(
     settings = choose_settings(loaded, overrides, preset)
 
     from latentno.api.describe import describe
-    from latentno.training.recipes import plan_for
+    from latentno.recipes.factory import plan_for
 
     with located(problem):
         print_result(describe(loaded, plan_for(loaded, settings), with_idle=as_json), as_json)
@@ -91,8 +91,8 @@ def solve(
 ) -> None:
     """Solve with the reference solver."""
     from latentno.api.files import open_inputs, write_results
+    from latentno.discretisation.spectral.solver.solve import Solver
     from latentno.io.problem_files import load_problem
-    from latentno.solver.solve import Solver
 
     loaded, wanted = load_problem(problem), parse_points(at)
     with open_inputs(inputs, loaded, mapping or ()) as data:

@@ -17,8 +17,8 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Write one offline HTML page about a model."""
+    from latentno._xla.compilation import use_disk_cache
     from latentno.api.report import write_report
-    from latentno.models.compilation import use_disk_cache
 
     use_disk_cache()
     print_result(write_report(run, out), as_json)

@@ -159,7 +159,7 @@ def _numbers(option: str, text: str) -> list[int]:
 
 
 def _run(study: Callable[[], "Outcome"], as_json: bool) -> None:
-    from latentno.models.compilation import use_disk_cache
+    from latentno._xla.compilation import use_disk_cache
 
     use_disk_cache()
     try:

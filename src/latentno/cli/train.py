@@ -59,9 +59,9 @@ def train(
 
         loaded, settings = load_problem(problem), parse_assignments(assignments or ())
 
+        from latentno._xla.compilation import cache_folder, use_disk_cache
         from latentno.api.train import train
-        from latentno.io.cache import Cache
-        from latentno.models.compilation import cache_folder, use_disk_cache
+        from latentno.io.runs.cache import Cache
         from latentno.training.devices import is_writer
         from latentno.training.loop import Stopped
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 from numpy.typing import NDArray
 
 from latentno.errors import InputError
-from latentno.io.dataset import read_dataset
+from latentno.io.data.dataset import read_dataset
 from latentno.models.settings import merge
 from latentno.problem import problem
 from latentno.problem.files import find_problem, read_problem_keys

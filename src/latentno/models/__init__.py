@@ -1,1 +1,1 @@
-"""The networks, and the latent and vanilla operators built from them."""
+"""Networks, settings, and the contract that every operator meets."""

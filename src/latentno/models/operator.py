@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
+from latentno.discretisation.spectral.system import System
 from latentno.models.plan import Plan
 from latentno.problem.functions import Array
-from latentno.space.system import System
 
 # The trainable weights: an Equinox module whose leaves are all arrays.
 Network = Any

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from latentno.analysis.pictures import as_png
+from latentno.analysis.check.pictures import as_png
 from latentno.errors import InputError
-from latentno.io.tensors import write_atomically, write_json
+from latentno.io.runs.tensors import write_atomically, write_json
 
 _REQUEST, _RESULT, _TABLE, _FIGURE = "request.json", "study.json", "table.md", "figure.png"
 

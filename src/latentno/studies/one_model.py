@@ -3,15 +3,15 @@
 import sys
 from pathlib import Path
 
-from latentno.analysis import break_even as costs
-from latentno.analysis import check
-from latentno.analysis import latent_dynamics as dynamics
+from latentno.analysis.check import validation
+from latentno.analysis.report import break_even as costs
+from latentno.analysis.report import latent_dynamics as dynamics
 from latentno.api.model import Model, load
 from latentno.errors import InputError
 from latentno.problem.priors import NumpyRandom
+from latentno.recipes.default.survey import VALIDATION_STREAM
 from latentno.studies.folder import Outcome, StudyFolder, markdown_table
 from latentno.studies.trainings import Setup, Trainings
-from latentno.training.survey import VALIDATION_STREAM
 
 _SAMPLES = 64
 # How long the search for the solver's cheapest level may take.
@@ -57,8 +57,8 @@ def break_even(setup: Setup, out: Path) -> Outcome:
     model, folder = _model("break-even", setup, out)
     surrogate = model._surrogate
     print("solving the test inputs", file=sys.stderr)
-    reference = check.reference_for(surrogate)
-    error = check.examine(surrogate, reference, calibrates=False).result["rel_l2"]
+    reference = validation.reference_for(surrogate)
+    error = validation.examine(surrogate, reference, calibrates=False).result["rel_l2"]
     print("looking for the solver's cheapest level", file=sys.stderr)
     seconds = model.metrics.get("seconds", model._position.seconds)
     result = costs.break_even(surrogate, reference, error, seconds, _SEARCH_SECONDS)

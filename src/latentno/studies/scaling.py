@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from latentno.api.configure import settings_for_each
 from latentno.errors import InputError
 from latentno.io.problem_files import load_problem
-from latentno.io.tensors import write_json
+from latentno.io.runs.tensors import write_json
 from latentno.studies.accuracy import COLOURS
 from latentno.studies.folder import Outcome, StudyFolder, markdown_table
 from latentno.studies.step_cost import MEASURED, step_cost

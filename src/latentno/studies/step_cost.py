@@ -18,12 +18,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from latentno._xla.compilation import use_disk_cache
 from latentno.api.configure import choose_settings, overrides_from
 from latentno.errors import ComputationError, InputError
 from latentno.io.problem_files import load_problem
-from latentno.models.compilation import use_disk_cache
-from latentno.models.recipes import operator_for
-from latentno.training.recipes import objective_for, plan_for
+from latentno.recipes.factory import objective_for, operator_for, plan_for
 from latentno.training.trainer import State, Trainer
 
 MEASURED, OUT_OF_MEMORY, TOO_SLOW = "measured", "out of memory", "too slow"

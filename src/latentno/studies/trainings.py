@@ -16,8 +16,8 @@ from latentno.api.labels import read_labels, solve_labels
 from latentno.api.train import check_budget, train
 from latentno.errors import ComputationError, InputError, LatentnoWarning
 from latentno.io.problem_files import Problem, load_problem
-from latentno.io.runs import Run
-from latentno.io.tensors import write_atomically
+from latentno.io.runs.folder import Run
+from latentno.io.runs.tensors import write_atomically
 from latentno.studies.folder import StudyFolder, is_number
 from latentno.training.progress import progress_display
 

@@ -1,1 +1,1 @@
-"""Losses, the optimiser, the choice of sizes and the training loop."""
+"""The loop, the optimiser and the devices. Knows no recipe."""

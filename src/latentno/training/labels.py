@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from latentno.models.operator import Network, Operator
 from latentno.problem.problem import select
-from latentno.training.objective import JaxRandom, Objective, Tree
-from latentno.training.penalty_loss import shuffled_rows
+from latentno.training.objective import JaxRandom, Objective, Tree, shuffled_rows
 
 
 @dataclass(frozen=True)

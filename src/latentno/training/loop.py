@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentno.errors import ComputationError, InputError
-from latentno.io.runs import Position
+from latentno.io.runs.folder import Position
 from latentno.training.devices import from_all_processes, local_copy, together
 from latentno.training.progress import Report
 from latentno.training.trainer import State, Trainer, learning_rates

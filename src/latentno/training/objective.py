@@ -43,3 +43,9 @@ class JaxRandom:
 
     def uniform(self, shape: tuple[int, ...]) -> Array:
         return jax.random.uniform(self._next(), shape)
+
+
+def shuffled_rows(random: JaxRandom, count: int, steps: int, batch: int) -> Array:
+    """[step, batch] numbers below `count`; none comes again before all have come."""
+    order = jnp.argsort(random.uniform((count,)))
+    return order[np.arange(steps * batch).reshape(steps, batch) % count]

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.sharding import Sharding
 
-from latentno.models.compilation import compiled
+from latentno._xla.compilation import compiled
 
 # Takes a function and its arguments, or their shapes, and gives the shapes of its results.
 Add = Callable[..., Any]

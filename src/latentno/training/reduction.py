@@ -7,9 +7,9 @@ import optax
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from latentno.models.compilation import compiled
+from latentno._xla.compilation import compiled
 from latentno.models.networks import MLP
-from latentno.training.features import principal_components
+from latentno.training.components import principal_components
 
 _STEPS, _BATCH, _WIDTH, _LEARNING_RATE = 3000, 128, 64, 3e-3
 # The autoencoder works on at least this many principal components, not on the points.

@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from latentno.models.compilation import compiled
+from latentno._xla.compilation import compiled
 from latentno.models.operator import Network
 from latentno.models.settings import TrainingSettings
 from latentno.training import soap

@@ -1,0 +1,1 @@
+"""Compilation, and rewrites of traced programs that XLA can vectorise."""

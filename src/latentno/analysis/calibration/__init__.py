@@ -1,0 +1,1 @@
+"""Recovers inputs from measurements."""

@@ -1,0 +1,1 @@
+"""Says how wrong a prediction is."""

@@ -1,0 +1,1 @@
+"""The reference solver on a box: exponential Runge-Kutta steps on the Galerkin equations."""

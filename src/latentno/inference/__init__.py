@@ -1,0 +1,1 @@
+"""Runs a trained operator on NumPy arrays."""

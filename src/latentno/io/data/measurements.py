@@ -1,0 +1,142 @@
+"""Measurements, from a file or from arrays: vectors of equal length, with one entry each.
+
+They hold every coordinate, the measured unknowns and any `<unknown>_std`. NaN marks an unknown
+that a row does not measure.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from latentno.errors import InputError, suggestion
+from latentno.io.data.formats import detect_format, open_arrays
+from latentno.io.data.names import SAMPLE, Names
+from latentno.io.data.tables import read_table
+from latentno.problem.axis import real_array
+from latentno.problem.problem import Problem
+from latentno.problem.schema import located
+
+Columns = dict[str, NDArray[np.float64]]
+# Words for where a row is, such as "line 3".
+Place = Callable[[int], str]
+
+
+def read_measurements(
+    path: str | Path, problem: Problem, *, mapping: Sequence[str] = ()
+) -> Columns:
+    """In a file, only a system of equations may leave gaps."""
+    path, values = Path(path), _value_names(problem)
+    names = Names(path, [*problem.axes, *values, SAMPLE], mapping)
+    if names.orders:
+        raise InputError(f"{path}: measurements have no axis order. Write --map NAME=COLUMN.")
+    optional = values if len(problem.unknowns) > 1 else []
+    file_format = detect_format(path)
+    if file_format == "text":
+        columns, place = _from_text(names, problem, optional)
+    else:
+        columns, place = _from_arrays(names, problem, optional, file_format)
+    with located(str(path)):
+        return _checked(problem, columns, place)
+
+
+def named_measurements(problem: Problem, arrays: Mapping[str, ArrayLike]) -> Columns:
+    """From arrays that broadcast. A masked value counts as NaN."""
+    known = [*problem.axes, *_value_names(problem)]
+    if not isinstance(arrays, Mapping):
+        raise InputError(f"give the measurements as a file, or by name: {', '.join(known)}.")
+    for name in arrays:
+        if name not in known:
+            raise InputError(f'unknown measurement "{name}". {suggestion(str(name), known)}')
+    for name in problem.axes:
+        if name not in arrays:
+            raise InputError(f'the coordinate "{name}" of the measurements is missing.')
+    try:
+        given: list[NDArray] = [np.ma.asarray(values) for values in arrays.values()]
+        filled = [np.ma.filled(v.astype(float, casting="same_kind"), np.nan) for v in given]
+        columns = np.broadcast_arrays(*filled)
+    except (TypeError, ValueError):
+        columns = ()
+    # A column against a row would silently pair every point with every value.
+    if not columns or columns[0].size > max(values.size for values in given):
+        raise InputError("the measurements must be real numbers, in arrays of equal length.")
+    return _checked(problem, dict(zip(arrays, map(np.ravel, columns), strict=True)), _index)
+
+
+def _value_names(problem: Problem) -> list[str]:
+    return [*problem.unknowns, *(f"{name}_std" for name in problem.unknowns)]
+
+
+def _index(row: int) -> str:
+    return f"index {row}"
+
+
+def _checked(problem: Problem, columns: Columns, place: Place) -> Columns:
+    """Without the unknowns that no row measures."""
+    for name, axis in problem.axes.items():
+        try:
+            columns[name] = axis.checked(columns[name])
+        except InputError as error:
+            raise InputError(f"{error} Check the units, or remove that row.") from None
+    for name in problem.unknowns:
+        deviation = f"{name}_std"
+        if name not in columns or not (measured := ~np.isnan(columns[name])).any():
+            columns.pop(name, None)
+            columns.pop(deviation, None)
+            continue
+        real_array(np.where(measured, columns[name], 0), f'the measurement "{name}"')
+        if deviation in columns:
+            bad = measured & ~(np.isfinite(columns[deviation]) & (columns[deviation] > 0))
+            if bad.any():
+                with located(place(int(bad.argmax()))):
+                    raise InputError(
+                        f"{deviation} must be a positive number wherever {name} is measured."
+                    )
+    if columns.keys().isdisjoint(problem.unknowns):
+        raise InputError(f"no unknown is measured. Give {' or '.join(problem.unknowns)}.")
+    return columns
+
+
+def _required(names: Names, problem: Problem, stored: Collection[str]) -> dict[str, str]:
+    found = names.match(stored)
+    unused = [name for name in stored if name and name not in found.values()]
+    for name in problem.axes:
+        if name not in found:
+            raise names.missing("coordinate", name, unused)
+    if not found.keys() & set(problem.unknowns):
+        raise names.missing("unknown", problem.unknowns[0], unused)
+    return {name: found[name] for name in names.wanted if name in found and name != SAMPLE}
+
+
+def _from_text(names: Names, problem: Problem, optional: Collection[str]) -> tuple[Columns, Place]:
+    table = read_table(names)
+    if not table.header:
+        example = ",".join([*problem.axes, *problem.unknowns])
+        raise InputError(f'{names.path}: no header names the columns. Add one, as in "{example}".')
+    columns = {
+        name: table.numbers(table.column(stored), gaps=name in optional)
+        for name, stored in _required(names, problem, dict.fromkeys(table.header)).items()
+    }
+    return columns, lambda row: f"line {table.lines[row]}"
+
+
+def _from_arrays(
+    names: Names, problem: Problem, optional: Collection[str], file_format: str
+) -> tuple[Columns, Place]:
+    with ExitStack() as resources:
+        stored = open_arrays(names.path, file_format, resources)
+        arrays = {name: stored[key] for name, key in _required(names, problem, stored).items()}
+        sizes = {max(array.shape, default=1) for array in arrays.values()}
+        if len(sizes) > 1 or not all(array.is_vector for array in arrays.values()):
+            shapes = ", ".join(f'"{array.name}" {array.shape}' for array in arrays.values())
+            raise InputError(
+                f"{names.path}: the shapes are {shapes}. Save vectors of equal length, "
+                "with one entry per measurement."
+            )
+        columns = {
+            name: array.read(names.path, gaps=name in optional).ravel()
+            for name, array in arrays.items()
+        }
+    return columns, _index

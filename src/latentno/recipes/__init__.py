@@ -1,0 +1,1 @@
+"""Each way to build, size and train an operator."""

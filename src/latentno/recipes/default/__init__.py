@@ -1,0 +1,1 @@
+"""The default recipe: a lift, two DeepONets and gates, on spectral modes."""

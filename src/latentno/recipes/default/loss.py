@@ -1,0 +1,141 @@
+"""The default recipe's loss: the residual on the modes, weighted to resemble the error."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from latentno._xla.fences import fenced
+from latentno._xla.layout import samples_last
+from latentno.discretisation.spectral.galerkin import States
+from latentno.problem.priors import draw_inputs
+from latentno.recipes.default.operator import SpectralOperator
+from latentno.recipes.default.window import SpectralNetwork, Window
+from latentno.training.objective import JaxRandom
+
+_STEPS = 32
+# A sample with this many sensors, or with stages, costs as much to prepare as to train on, so it
+# serves several steps, at other times in each.
+_MANY_SENSORS = 1000
+_REUSE = 4
+# The share of rollouts that go on past the time domain, and that are ever cut short.
+_BEYOND = 0.12
+_CUT = 0.03
+# A rollout ends at this multiple of the largest state that the solver showed.
+_ASTRAY = 3.0
+_WILD_PROBE = 1e6
+_OUTLIER = 8.0
+# Errors count relative to each sample, down to this mean square.
+_SMALLEST_SIZE = 0.05
+
+
+class Rollouts(NamedTuple):
+    """Where each sample of the last round stands. The window number 0 asks for a fresh sample."""
+
+    inputs: dict[str, Array]
+    start: States
+    number: Array
+
+
+class ProjectedLoss:
+    steps = _STEPS
+
+    def __init__(self, operator: SpectralOperator) -> None:
+        self._operator, self._problem = operator, operator.system.problem
+        self._settings = settings = operator.plan.settings.training
+        assert settings.batch and settings.times
+        self._batch, self._times = settings.batch, settings.times
+        sensors = sum(math.prod(field.points) for field in self._problem.inputs.values())
+        is_staged = (operator.plan.settings.model.stages or 1) > 1
+        self._reuse = 2 * _REUSE if is_staged else 1 if 0 < sensors < _MANY_SENSORS else _REUSE
+        self._count = self._batch * self.steps // self._reuse
+        # Several devices split the samples, and need them outermost.
+        self._is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+        is_dear = is_staged and self._is_one_cpu
+        self._open = fenced(samples_last(operator.open)) if is_dear else operator.open
+
+    def new_carry(self) -> Rollouts | None:
+        if self._operator.plan.reach == 1:
+            return None
+        return Rollouts(
+            {n: jnp.zeros((self._count, *f.points)) for n, f in self._problem.inputs.items()},
+            [jnp.zeros((self._count, 1, *shape)) for shape in self._operator.galerkin.shapes],
+            jnp.zeros(self._count),
+        )
+
+    def draw(
+        self, network: SpectralNetwork, carry: Rollouts | None, key: PRNGKeyArray
+    ) -> tuple[tuple[Window, Array], Rollouts | None]:
+        operator, random = self._operator, JaxRandom(key)
+        inputs = draw_inputs(self._problem.priors, random, self._count)
+        inputs = operator.system.scaled_inputs(inputs)
+        if carry is None:
+            window = self._open(network, inputs, None, jnp.zeros(self._count))
+        else:
+            fresh = carry.number == 0
+            inputs = {
+                name: jnp.where(fresh.reshape(-1, *[1] * (new.ndim - 1)), new, carry.inputs[name])
+                for name, new in inputs.items()
+            }
+            window = self._open(network, inputs, carry.start, carry.number)
+            carry = self._advance(network, inputs, window, random)
+        # Half-trained gates can send a sample astray; it must not drown the others.
+        tamed = [
+            jnp.clip(jnp.nan_to_num(probe), -_WILD_PROBE, _WILD_PROBE) for probe in window.probes
+        ]
+        window = window._replace(probes=tamed)
+        offsets: Array = random.uniform((self.steps, self._times))
+        times = ((jnp.arange(self._times) + offsets) / self._times) ** operator.plan.warp
+        return (jax.tree.map(self._stacked, window), times), carry
+
+    def _stacked(self, values: Array) -> Array:
+        """[step, sample, ...]."""
+        return values.reshape(-1, self._batch, *values.shape[1:])
+
+    def _advance(
+        self, network: SpectralNetwork, inputs: dict[str, Array], window: Window, random: JaxRandom
+    ) -> Rollouts:
+        """Each sample goes on from where the model itself has left it, or makes way."""
+        operator, index = self._operator, window.number + 1
+        end = operator.states(network, window, jnp.ones(1))
+        chance = jnp.where(index == operator.plan.settings.model.windows, _BEYOND, 1 - _CUT)
+        goes_on = (random.uniform(index.shape) < chance) & (index < operator.plan.reach)
+        for state, largest in zip(end, operator.plan.largest, strict=True):
+            goes_on &= jnp.linalg.norm(state.reshape(len(state), -1), axis=1) < _ASTRAY * largest
+        return Rollouts(inputs, end, jnp.where(goes_on, index, 0))
+
+    def value_and_grad(
+        self, network: SpectralNetwork, batch: tuple[Window, Array]
+    ) -> tuple[Array, SpectralNetwork]:
+        if not self._is_one_cpu:
+            return jax.value_and_grad(self.loss)(network, *batch)
+        return fenced(jax.value_and_grad(samples_last(self.loss)))(network, *batch)
+
+    def loss(self, network: SpectralNetwork, window: Window, s: Array) -> Array:
+        operator = self._operator
+        states, defects = operator.defect(lambda s: operator.states(network, window, s), window, s)
+        power = size = jnp.zeros(())
+        for row, stiffness in enumerate(operator.stiffness(window)):
+            weight = 1 / (1 + stiffness)
+            modes = tuple(range(2, defects[row].ndim))
+            if operator.galerkin.states[row].subscript:
+                frequency = operator.duration * operator.lift.stiffness(window.bound, jnp)[row]
+                # An error in the velocity moves a fast mode less than a slow one.
+                weight = weight * (self._gain(row) / (1 + frequency)) ** 2
+            else:
+                size += (states[row] ** 2).sum(modes).mean(1)
+            power += (weight * defects[row] ** 2).sum(modes)
+        early = jnp.exp(-(self._settings.causality or 0) * operator.duration * s)
+        norms = jnp.sqrt((power * early).mean(1) + 1e-20)
+        relative = norms / jnp.sqrt(jax.lax.stop_gradient(size) + _SMALLEST_SIZE)
+        # A sample gone astray counts for no more than a few ordinary ones.
+        sound = jax.lax.stop_gradient(jnp.minimum(relative, 1e15))
+        most = _OUTLIER * jnp.exp(jnp.log(sound).mean())
+        return (relative * jnp.minimum(1, most / sound)).mean()
+
+    def _gain(self, row: int) -> float:
+        system, states = self._operator.system, self._operator.galerkin.states
+        ratio = system.scale_of(states[row])[1] / system.scale_of(states[row - 1])[1]
+        return 1 + ratio * self._problem.axes["t"].length * self._operator.duration

@@ -1,0 +1,157 @@
+"""Measurements on a few quick solves, from which sizes and scales are chosen.
+
+The solutions themselves go no further than this: no loss ever sees them.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentno.discretisation.spectral.galerkin import Galerkin, LinearTerm, States
+from latentno.discretisation.spectral.lift import unsettled_terms
+from latentno.discretisation.spectral.posedness import check_well_posed
+from latentno.discretisation.spectral.solver.refinement import allowed_sizes, nominal_robin, refine
+from latentno.discretisation.spectral.solver.stepper import Breakdown, Budget, OutOfBudget, Stepper
+from latentno.discretisation.spectral.system import Scales, System
+from latentno.problem.priors import NumpyRandom
+from latentno.problem.problem import Problem, sample_count, select
+
+# Seeds of the random streams that no training seed shares.
+SURVEY_STREAM, VALIDATION_STREAM, CALIBRATION_STREAM = 101, 102, 103
+# By the number of space axes: samples solved, and the accuracy asked of them.
+_SAMPLES = {1: 16, 2: 4, 3: 3}
+_TOLERANCE = {1: 2e-4, 2: 2e-3, 3: 5e-3}
+_WORK = {1: 3e8, 2: 6e8, 3: 8e8}
+_DRAWS = 2048
+_TIMES = 32
+
+
+class Survey:
+    """`reach` is how far to solve, in lengths of the time domain."""
+
+    def __init__(self, problem: Problem, reach: float) -> None:
+        self.problem, count = problem, len(problem.space)
+        sensors = sum(math.prod(field.points) for field in problem.inputs.values())
+        draws = max(256, min(_DRAWS, 2**21 // max(sensors, 1)))
+        self.draws = problem.draw(NumpyRandom(0, SURVEY_STREAM), draws)
+        self._system = System(problem)
+        check_well_posed(self._system, self.draws)
+        self.times = np.linspace(0, reach, 1 + _TIMES * min(math.ceil(reach), 2))
+        inputs = select(self.draws, slice(_SAMPLES[count]))
+        self.solution = refine(
+            self._system, inputs, self.times, _TOLERANCE[count], Budget(_WORK[count])
+        )
+        self.count = sample_count(inputs)
+        self.robin = nominal_robin(self.solution)
+
+    @functools.cached_property
+    def scales(self) -> Scales:
+        """An offset is taken out of a state only where it dwarfs the state's variation."""
+        scales = {}
+        inside = self.times <= 1
+        for state, spectrum in zip(self.problem.states, self.solution.spectra, strict=True):
+            flat = spectrum[:, inside].reshape(self.count, inside.sum(), -1).copy()
+            offset = float(f"{flat[:, 0, 0].mean():.9g}")
+            flat[:, :, 0] -= offset
+            if state.subscript or abs(offset) < 3 * _size(flat):
+                flat[:, :, 0] += offset
+                offset = 0.0
+            scales[str(state)] = (offset, max(_size(flat), 1e-9 * abs(offset)) or 1.0)
+        for name, values in self.draws.items():
+            mean, spread = float(values.mean()), float(values.std())
+            offset = mean if abs(mean) > 0.5 * spread else 0.0
+            scales[name] = (offset, spread if spread > 1e-12 * abs(mean) else abs(mean) or 1.0)
+        return scales
+
+    def modes(self, wanted: float, tolerated: float, usual: int, most: int) -> tuple[int, ...]:
+        """On each axis, enough modes to leave an error `wanted`; more than `usual` only to
+        get down to `tolerated`; and in all no more than `most`."""
+        tails = [self.solution.tails(axis) for axis in range(len(self.problem.space))]
+        while True:
+            sizes = [
+                max(
+                    8, min(int(np.argmax(tail <= wanted)), usual), int(np.argmax(tail <= tolerated))
+                )
+                for tail in tails
+            ]
+            if math.prod(sizes) <= most:
+                return allowed_sizes(self.problem, sizes)
+            wanted, tolerated = wanted * 1.2, tolerated * 1.2
+
+    def states(self, galerkin: Galerkin) -> States:
+        """The solutions, scaled and projected on the model's modes."""
+        spectra = []
+        for state, spectrum in zip(galerkin.states, self.solution.spectra, strict=True):
+            offset, scale = galerkin.system.scale_of(state)
+            spectra.append(spectrum / scale)
+            spectra[-1][(..., *[0] * len(galerkin.sizes))] -= offset / scale
+        return galerkin.modes_of(spectra)
+
+    def _coefficients(self, galerkin: Galerkin) -> Iterator[tuple[str, LinearTerm, NDArray]]:
+        """The values of each varying coefficient along the solutions."""
+        inputs = galerkin.system.scaled_inputs(self.solution.inputs)
+        bound, times = galerkin.bind(inputs) | inputs, self.times[None, 1::4]
+        extended = galerkin.extend([s[:, 1::4] for s in self.states(galerkin)], bound, times)
+        fields = galerkin.fields(extended, bound, times, galerkin.grid())
+        for name, term in unsettled_terms(galerkin).items():
+            with np.errstate(all="ignore"):
+                yield name, term, np.nan_to_num(fields(term.coefficient), posinf=0, neginf=0)
+
+    def contrast(self, galerkin: Galerkin) -> float:
+        """The largest ratio of a diffusion coefficient to its mean."""
+        ratios = [1.0]
+        for _, term, values in self._coefficients(galerkin):
+            if len(term.jet.space) >= 2:
+                steady = [t.coefficient for t in galerkin.linear_terms if t[:2] == term[:2]]
+                values = np.abs(values + sum(float(c) for c in steady if c.is_number))
+                ratios.append(values.max() / (galerkin.grid().mean(values).mean() + 1e-300))
+        return max(ratios)
+
+    def nominal(self, galerkin: Galerkin) -> dict[str, float]:
+        """The mean of each varying coefficient, where the mean says something about it."""
+        grid, means = galerkin.grid(), {}
+        for name, (_, jet, coefficient), values in self._coefficients(galerkin):
+            mean, size = grid.mean(values).mean(), np.sqrt(grid.mean(values**2).mean())
+            is_diffusion = jet.space and len(jet.space) % 2 == 0
+            # A nonlinear reaction pulls towards its own equilibrium, not towards zero.
+            is_reaction = not jet.space and galerkin.system.holds_state(coefficient)
+            if is_diffusion or (abs(mean) > 0.7 * size and not is_reaction):
+                means[name] = float(mean)
+        return means
+
+    def amplification(self) -> float:
+        """By what factor a small, smooth disturbance of the initial state grows in the domain."""
+        solution = self.solution
+        level = solution.coarser or solution.level
+        galerkin = Galerkin(self._system, level.sizes, self.robin)
+        if not galerkin.grid_terms:
+            return 1.0
+        rows = np.tile(np.arange(min(self.count, 2 if len(level.sizes) > 1 else 4)), 2)
+        random, half = np.random.default_rng(0), len(rows) // 2
+        sizes = [variation[rows] for variation in solution.variation]
+        inputs = select(solution.inputs, rows)
+        stepper = Stepper(galerkin, inputs, sizes, 1e-3, level.longest_step, Budget(_WORK[1] / 2))
+        for state, size in zip(stepper.start, sizes, strict=True):
+            low = state[(slice(half, None), 0, *[slice(5)] * len(level.sizes))]
+            low += (
+                1e-5
+                * random.standard_normal(low.shape)
+                * size[half:].reshape(-1, *[1] * (low.ndim - 1))
+            )
+        try:
+            states = stepper.run(np.linspace(0, 1, 9))
+        except (Breakdown, OutOfBudget):
+            return 1.0
+        distance = sum(
+            ((states[row][half:] - states[row][:half]) ** 2).reshape(half, 9, -1).sum(2)
+            / sizes[row][half:, None] ** 2
+            for row in solution.unknown_rows()
+        )
+        return float(np.median(np.sqrt(np.max(distance, 1) / np.asarray(distance)[:, 0])))
+
+
+def _size(flat: NDArray) -> float:
+    return float(np.sqrt((flat**2).sum(2).mean()))

@@ -1,0 +1,208 @@
+"""The default recipe inside one window of time: a lift, plus a network's coefficients.
+
+Time is cut into windows, by default one. Each starts from the state in which the one before
+ended, and `s` runs from 0 to 1 inside it.
+"""
+
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from latentno.discretisation.spectral.basis import quadrature
+from latentno.discretisation.spectral.galerkin import Bound, Galerkin, States
+from latentno.discretisation.spectral.lift import Lift
+from latentno.discretisation.spectral.system import System
+from latentno.models.networks import MLP, LatentNetwork, VanillaNetwork
+from latentno.models.plan import Plan
+from latentno.problem.problem import Problem
+from latentno.recipes.default.encoder import Encoder, Phases
+from latentno.recipes.default.gates import Gates
+
+_TRUNK_WIDTH = 32
+# Rates of the trunk's features for what happens just after a window starts.
+_EARLY_RATES = np.array([8.0, 64.0])
+# t / (1 + _SETTLING·|L|·t) makes a mode's change vanish at the start and level off later.
+_SETTLING = 0.25
+VANILLA_TERMS = 96
+
+
+class SpectralNetwork(eqx.Module):
+    core: LatentNetwork | VanillaNetwork
+    gates: Gates | None
+
+
+class Window(NamedTuple):
+    """What a window's trajectory needs of each sample. It is fixed during a step."""
+
+    bound: Bound
+    number: Array
+    # The starting state, less the part that carries the boundary data.
+    transient: States
+    features: Array
+    phases: Phases
+    # What drives each mode at a few fixed times, [sample, probe, *modes].
+    probes: States
+
+
+class WindowModel:
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        self.plan, self.system = plan, System(problem, plan.scales)
+        self._model = model = plan.settings.model
+        assert model.modes and model.windows and model.probes is not None
+        self.galerkin = Galerkin(self.system, model.modes, plan.robin)
+        self.lift = Lift(self.galerkin, plan.nominal, plan.evolves, plan.penetration)
+        self.encoder = Encoder(self.galerkin, plan)
+        self.duration = 1 / model.windows
+        # The decoder gives the lowest modes of each state, as many as have a size here.
+        self.sizes = [plan.arrays[f"size/{state}"] for state in self.galerkin.states]
+        self._edges = np.cumsum([size.size for size in self.sizes])
+
+    def new_network(self, seed: int) -> SpectralNetwork:
+        model, random = self._model, np.random.default_rng(seed)
+        assert model.latent and model.terms and model.width and model.depth
+        features, times = max(self.encoder.size, 1), self._time_features(np.zeros(1), np).shape[1]
+        hidden, outputs = [model.width] * model.depth, int(self._edges[-1])
+        trunk = [times, _TRUNK_WIDTH]
+        core: LatentNetwork | VanillaNetwork
+        if model.kind == "latent":
+            products = model.latent * model.terms
+            core = LatentNetwork(
+                MLP([features, model.width, products], random, skip=True),
+                MLP([*trunk, products], random, skip=True),
+                MLP([model.latent, *hidden, outputs], random, skip=True, gain=0),
+                model.latent,
+            )
+        else:
+            core = VanillaNetwork(
+                MLP([features, *hidden, VANILLA_TERMS], random, skip=True),
+                MLP([*trunk, VANILLA_TERMS * model.latent], random),
+                MLP([model.latent, outputs], random, gain=0),
+                model.latent,
+            )
+        return SpectralNetwork(core, Gates(len(self.sizes), model.probes) if model.probes else None)
+
+    def _time_features(
+        self, s: Array | NDArray, xp: ModuleType = jnp
+    ) -> Float[Array, "time features"]:
+        order = np.arange(1.0, (self._model.frequencies or 0) + 1)
+        s = s[:, None]
+        angle, size = np.pi * order * s, 1 / np.maximum(1, order - len(order) // 4)
+        early = 1 / (1 + _EARLY_RATES * s)
+        return xp.concatenate([2 * s - 1, early, size * xp.sin(angle), size * xp.cos(angle)], 1)
+
+    def time(self, window: Window, s: Array) -> Float[Array, "sample time"]:
+        """On the unit scale of the whole domain."""
+        return (window.number[:, None] + s) * self.duration if self.plan.reach > 1 else s[None]
+
+    def open(
+        self,
+        network: SpectralNetwork,
+        inputs: Mapping[str, Array],
+        start: States | None,
+        index: Array,
+    ) -> Window:
+        """The window with this index for each sample; the first starts from the initial state."""
+        bound = self.galerkin.bind(inputs, jnp)
+        initial = self.galerkin.initial(bound, index.shape[0], jnp)
+        if start is not None:
+            is_first = index.reshape(-1, *[1] * (start[0].ndim - 1)) == 0
+            initial = [jnp.where(is_first, *pair) for pair in zip(initial, start, strict=True)]
+        window = Window(bound, index, [], *self.encoder(inputs, initial, index, jnp), [])
+        carried = self.lift.boundary(bound, self.time(window, jnp.zeros(1)), jnp)
+        window = window._replace(transient=[a - b for a, b in zip(initial, carried, strict=True)])
+        for _ in range(self._model.stages or 1) if self._model.probes else ():
+            window = window._replace(probes=self._probes(network, window))
+        return window
+
+    def _probes(self, network: SpectralNetwork, window: Window) -> States:
+        """What drives each mode at the probe times, along the lift and the probes so far."""
+        s = jnp.asarray(quadrature(self._model.probes, False)[0], jnp.float32)
+
+        def changes(s: Array) -> States:
+            return self._changes(network, window, s, [0] * len(self.sizes)) if window.probes else []
+
+        defects = self.defect(lambda s: self._with_lift(changes(s), window, s), window, s)[1]
+        defects = self._turned(defects, window, -s)
+        if not window.probes:
+            return defects
+        met = zip(*jax.jvp(changes, (s,), (jnp.ones_like(s),)), self.stiffness(window), strict=True)
+        return [
+            d + slope + rate * change for d, (change, slope, rate) in zip(defects, met, strict=True)
+        ]
+
+    def _turned(self, states: States, window: Window, s: Array) -> States:
+        if not self.plan.turns:
+            return states
+        return self.lift.evolve(states, window.bound, self.duration * s[None], jnp, damped=False)
+
+    def defect(
+        self, states: Callable[[Array], States], window: Window, s: Array
+    ) -> tuple[States, States]:
+        """The states, and by how much their change over the window falls short of the rates."""
+        values, slopes = jax.jvp(states, (s,), (jnp.ones_like(s),))
+        rates = self.galerkin.rates(values, window.bound, self.time(window, s), jnp)
+        return values, [self.duration * r - slope for r, slope in zip(rates, slopes, strict=True)]
+
+    def stiffness(self, window: Window) -> States:
+        """How fast each mode settles or turns in the network's frame, per window."""
+        rates = self.lift.damping if self.plan.turns else self.lift.stiffness
+        return [self.duration * rate for rate in rates(window.bound, jnp)]
+
+    def hidden(self, network: SpectralNetwork, window: Window, s: Array) -> Array:
+        """[sample, time, unit]: what the last layer of the reconstruction branch sees."""
+        latent = network.core.latent(window.features, self._time_features(s))
+        return network.core.decoder.hidden(latent)
+
+    def decoded(self, network: SpectralNetwork, window: Window, s: Array) -> States:
+        """The decoder's outputs for the lowest modes of each state, at their expected sizes."""
+        joined = network.core.decoder.layers[-1](self.hidden(network, window, s))
+        outputs, space = jnp.split(joined, self._edges[:-1], 2), self.galerkin.problem.space
+        return [
+            self.encoder.shift(
+                output.reshape(*output.shape[:2], *size.shape) * size, space, window.phases, -1, jnp
+            )
+            for output, size in zip(outputs, self.sizes, strict=True)
+        ]
+
+    def states(
+        self,
+        network: SpectralNetwork,
+        window: Window,
+        s: Float[Array, " time"],
+        decoded: States | None = None,
+    ) -> States:
+        """Mode coefficients, [sample, time, *modes], for each state."""
+        outputs, pushes = decoded or self.decoded(network, window, s), []
+        for output, shape, stiffness in zip(
+            outputs, self.galerkin.shapes, self.stiffness(window), strict=True
+        ):
+            padding = [(0, n - m) for n, m in zip(shape, output.shape[2:], strict=True)]
+            pushes.append(jnp.pad(output, [(0, 0), (0, 0), *padding]) * (1 + _SETTLING * stiffness))
+        return self._with_lift(self._changes(network, window, s, pushes), window, s)
+
+    def _changes(
+        self, network: SpectralNetwork, window: Window, s: Array, pushes: States
+    ) -> States:
+        """What is added to the lift: the decoder's pushes and the gated probes, from 0 at s = 0."""
+        elapsed, changes = s.reshape(-1, *[1] * len(self.galerkin.sizes)), []
+        for row, stiffness in enumerate(self.stiffness(window)):
+            push, unsettled = pushes[row], 1 / (1 + _SETTLING * stiffness * elapsed)
+            if network.gates is not None:
+                weights = network.gates(row, s, unsettled)
+                for probe in range(weights.shape[2]):
+                    push += weights[:, :, probe] * window.probes[row][:, probe, None]
+            changes.append(elapsed * unsettled * push)
+        return changes
+
+    def _with_lift(self, changes: States, window: Window, s: Array) -> States:
+        evolved = self.lift.evolve(window.transient, window.bound, self.duration * s[None], jnp)
+        carried = self.lift.boundary(window.bound, self.time(window, s), jnp)
+        turned = self._turned(changes, window, s) if changes else [0] * len(evolved)
+        return [a + b + c for a, b, c in zip(evolved, carried, turned, strict=True)]

@@ -1,0 +1,1 @@
+"""The paper's recipe: MLP trunks, trained on pointwise residuals and penalties."""

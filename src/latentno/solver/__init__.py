@@ -1,1 +1,0 @@
-"""The reference solver. Knows no network."""

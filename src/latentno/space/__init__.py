@@ -1,1 +1,0 @@
-"""Bases, quadrature and the Galerkin form of a problem. Knows no network."""
