@@ -7,7 +7,7 @@ from typing import Self
 
 from latentno.analysis.check import validation
 from latentno.analysis.check.reference import Reference
-from latentno.discretisation.spectral.solver.stepper import Budget
+from latentno.discretisation.budget import Budget
 from latentno.inference.surrogate import Surrogate
 
 # The share of the time left that the solver may take, and the seconds it gets in any case.

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from latentno.api.files import points_of_unknowns, sensor_chunks
+from latentno.discretisation.budget import Budget
 from latentno.discretisation.spectral.solver.solve import Solver
-from latentno.discretisation.spectral.solver.stepper import Budget
 from latentno.errors import InputError, warn
 from latentno.io.data.dataset import read_dataset
 from latentno.models.operator import Operator

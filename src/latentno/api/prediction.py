@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from latentno.analysis.check import validation
 from latentno.analysis.uncertainty.bound import ENOUGH_RUNS, Uncertainty
 from latentno.analysis.uncertainty.training_range import Strays, TrainingRange, describe_strays
+from latentno.discretisation.budget import Budget
 from latentno.discretisation.spectral.posedness import check_well_posed
 from latentno.discretisation.spectral.solver.solve import Solver
-from latentno.discretisation.spectral.solver.stepper import Budget
 from latentno.discretisation.spectral.system import System
 from latentno.errors import ComputationError, InputError, warn
 from latentno.inference.predictor import Predictor

@@ -16,9 +16,10 @@ Points = Annotated[Integer, Field(ge=1, le=8192)]
 
 class ModelSettings(Table):
     kind: Literal["latent", "vanilla"] = "latent"
+    discretisation: Literal["spectral", "elements"] | None = None
     # "spectral" is the default recipe, and "mlp" the paper's.
     trunk: Literal["spectral", "mlp"] = "spectral"
-    modes: OneOrMore[Annotated[Integer, Field(ge=6, le=2049)]] | None = None
+    modes: OneOrMore[Annotated[Integer, Field(ge=1, le=2049)]] | None = None
     latent: Size | None = None
     terms: Annotated[Integer, Field(ge=1, le=256)] | None = None
     width: Size | None = None
@@ -26,7 +27,7 @@ class ModelSettings(Table):
     components: Size | None = None
     frequencies: Annotated[Integer, Field(ge=0, le=256)] | None = None
     probes: Annotated[Integer, Field(ge=0, le=32)] | None = None
-    stages: Annotated[Integer, Field(ge=1, le=8)] | None = None
+    stages: Annotated[Integer, Field(ge=0, le=8)] | None = None
     windows: Annotated[Integer, Field(ge=1, le=64)] | None = None
     # The paper's recipe.
     basis: Size | None = None

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from latentno.discretisation.budget import Budget
 from latentno.discretisation.spectral.galerkin import Galerkin, States
 from latentno.discretisation.spectral.solver.refinement import refine
-from latentno.discretisation.spectral.solver.stepper import Budget
 from latentno.discretisation.spectral.system import System
 from latentno.errors import ComputationError
 from latentno.models.operator import Network, Operator

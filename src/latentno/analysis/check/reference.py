@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from numpy.typing import NDArray
 
+from latentno.discretisation.budget import Budget
 from latentno.discretisation.spectral.solver.solve import Solver
-from latentno.discretisation.spectral.solver.stepper import Budget
 from latentno.errors import ComputationError
 from latentno.problem.priors import NumpyRandom, Samples
 from latentno.problem.problem import Problem, joined, select

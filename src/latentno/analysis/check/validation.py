@@ -11,7 +11,7 @@ from latentno.analysis.check import metrics
 from latentno.analysis.check.reference import Reference, solve_unseen
 from latentno.analysis.uncertainty.bound import calibrate_uncertainty
 from latentno.analysis.uncertainty.training_range import range_arrays
-from latentno.discretisation.spectral.solver.stepper import Budget
+from latentno.discretisation.budget import Budget
 from latentno.errors import warn
 from latentno.inference.surrogate import Surrogate
 from latentno.models.networks import parameter_count

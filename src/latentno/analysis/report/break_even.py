@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from latentno.analysis.check import metrics
 from latentno.analysis.check.reference import Reference
+from latentno.discretisation.budget import Budget, OutOfBudget
 from latentno.discretisation.spectral.galerkin import States
 from latentno.discretisation.spectral.readout import Readout
 from latentno.discretisation.spectral.solver.refinement import (
@@ -20,7 +21,7 @@ from latentno.discretisation.spectral.solver.refinement import (
     first_level,
     integrate,
 )
-from latentno.discretisation.spectral.solver.stepper import Breakdown, Budget, OutOfBudget, Stepper
+from latentno.discretisation.spectral.solver.stepper import Breakdown, Stepper
 from latentno.discretisation.spectral.system import System
 from latentno.inference.predictor import Predictor
 from latentno.inference.surrogate import Arrays, Surrogate

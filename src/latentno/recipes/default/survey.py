@@ -10,11 +10,12 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from latentno.discretisation.budget import Budget, OutOfBudget
 from latentno.discretisation.spectral.galerkin import Galerkin, LinearTerm, States
 from latentno.discretisation.spectral.lift import unsettled_terms
 from latentno.discretisation.spectral.posedness import check_well_posed
 from latentno.discretisation.spectral.solver.refinement import allowed_sizes, nominal_robin, refine
-from latentno.discretisation.spectral.solver.stepper import Breakdown, Budget, OutOfBudget, Stepper
+from latentno.discretisation.spectral.solver.stepper import Breakdown, Stepper
 from latentno.discretisation.spectral.system import Scales, System
 from latentno.problem.priors import NumpyRandom
 from latentno.problem.problem import Problem, sample_count, select

@@ -7,15 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from latentno.discretisation.budget import Budget, OutOfBudget
 from latentno.discretisation.spectral.galerkin import Galerkin, States
 from latentno.discretisation.spectral.solver.resolution import needed_modes
-from latentno.discretisation.spectral.solver.stepper import (
-    Breakdown,
-    Budget,
-    OutOfBudget,
-    Stepper,
-    norms,
-)
+from latentno.discretisation.spectral.solver.stepper import Breakdown, Stepper, norms
 from latentno.discretisation.spectral.system import System
 from latentno.errors import ComputationError
 from latentno.problem.problem import Problem, sample_count

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from latentno.discretisation.budget import Budget
 from latentno.discretisation.spectral.posedness import check_well_posed
 from latentno.discretisation.spectral.readout import Readout
 from latentno.discretisation.spectral.solver.refinement import Level, refine
-from latentno.discretisation.spectral.solver.stepper import Budget
 from latentno.discretisation.spectral.system import System
 from latentno.errors import ComputationError, InputError, warn
 from latentno.problem.axis import is_real

@@ -1,15 +1,12 @@
 """Adaptive time stepping: Krogstad's fourth-order exponential method, with step doubling."""
 
-import contextlib
 import functools
 import math
-import time as clock
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from latentno.discretisation.budget import Budget
 from latentno.discretisation.spectral.galerkin import Bound, Forcing, Galerkin, States
 from latentno.discretisation.spectral.solver.stiff_part import Frozen, StiffPart
 
@@ -25,11 +22,6 @@ _ROUNDING = 1e-8
 _FORESEEN, _FORESIGHT = 1e-6, np.arange(1, 9) * 0.618034 % 1
 # What an evaluation of the rates costs however small it is, in array entries.
 _OVERHEAD = 6000
-_OVERDRAFT = 5e9
-
-
-class OutOfBudget(Exception):
-    pass
 
 
 class Breakdown(Exception):
@@ -37,29 +29,6 @@ class Breakdown(Exception):
 
     def __init__(self, time: float, finite: bool) -> None:
         self.time, self.finite = time, finite
-
-
-@dataclass
-class Budget:
-    """Work in array entries, which repeats exactly, and optionally a limit on the clock."""
-
-    work: float = math.inf
-    deadline: float = math.inf
-    _credit: float = 0
-
-    @contextlib.contextmanager
-    def overdrawn(self, allowed: bool) -> Iterator[None]:
-        """Any answer is worth more than none, so a first pass may run far past the work."""
-        self._credit = _OVERDRAFT * allowed
-        try:
-            yield
-        finally:
-            self._credit = 0
-
-    def spend(self, work: float) -> None:
-        self.work -= work
-        if self.work < -self._credit or clock.monotonic() > self.deadline:
-            raise OutOfBudget
 
 
 def norms(values: NDArray) -> NDArray:

@@ -1,0 +1,152 @@
+"""Where results are wanted, and which."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from latentno.errors import InputError, suggestion
+from latentno.problem.axis import real_array
+from latentno.problem.problem import Problem, check_size
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Where(Mapping[str, NDArray]):
+    """Times, and in space a grid, scattered points or a mesh's vertices, in the user's units.
+
+    As a mapping it holds "t" unless the problem is steady, and then either a vector for each
+    space axis or "points" as [point, axis].
+
+    Inside the package a field is [sample, time, *shape], and an output or a lumped unknown is
+    [sample, time]. A steady problem has one time there; `public` takes that axis away.
+    """
+
+    problem: Problem
+    coordinates: Mapping[str, NDArray]
+    # The results wanted; None is all of them.
+    only: tuple[str, ...] | None = None
+    # If the points are the vertices of the nominal mesh, which move with each sample's shape:
+    # the measure of the domain that each one stands for.
+    vertex_weights: NDArray | None = None
+
+    def __getitem__(self, key: str) -> NDArray:
+        return self.coordinates[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.coordinates)
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    @property
+    def steady(self) -> bool:
+        return "t" not in self.coordinates
+
+    @property
+    def is_grid(self) -> bool:
+        return "points" not in self.coordinates
+
+    @property
+    def at_vertices(self) -> bool:
+        return self.vertex_weights is not None
+
+    @property
+    def times(self) -> NDArray:
+        return np.zeros(1) if self.steady else self["t"]
+
+    @property
+    def unit_times(self) -> NDArray:
+        """The times on the scale on which the time domain runs from 0 to 1."""
+        return self.times if self.steady else self.problem.axes["t"].unit(self["t"])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of a field at one time."""
+        return tuple(len(self[key]) for key in (self.problem.space if self.is_grid else ["points"]))
+
+    @property
+    def points(self) -> NDArray:
+        """[point, axis]; those of a grid in C order."""
+        if not self.is_grid:
+            return self["points"]
+        grid = np.meshgrid(*(self[axis] for axis in self.problem.space), indexing="ij")
+        return np.stack([values.ravel() for values in grid], 1)
+
+    @property
+    def weights(self) -> NDArray:
+        """w of `shape`, with Σ w = 1, so that Σ w u² is the mean of u² over the domain.
+
+        The points of a grid or a list count equally.
+        """
+        weights = np.ones(self.shape) if self.vertex_weights is None else self.vertex_weights
+        return weights / weights.sum()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The results wanted: unknowns first, then outputs."""
+        return result_names(self.problem) if self.only is None else self.only
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """Those of `names` that vary in space."""
+        lumped = getattr(self.problem, "lumped", ())
+        return tuple(n for n in self.names if n in self.problem.unknowns and n not in lumped)
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """Equal for two that ask one discretisation for the same results."""
+        kept = {key: v for key, v in self.items() if key == "t" or not self.at_vertices}
+        return (self.only, *((key, values.tobytes()) for key, values in kept.items()))
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        """Of one sample of a result, inside the package."""
+        return (len(self.times), *(self.shape if name in self.fields else ()))
+
+    def with_times(self, times: ArrayLike) -> "Where":
+        if self.steady:
+            return self
+        return dataclasses.replace(self, coordinates={**self, "t": np.asarray(times, float)})
+
+    def with_only(self, only: Sequence[str] | None) -> "Where":
+        return dataclasses.replace(self, only=checked_names(self.problem, only))
+
+    def public(self, results: Mapping[str, Any]) -> dict[str, Any]:
+        """The results as users get them. Arrays with one number for each sample pass unchanged."""
+        return {n: v[:, 0] if self.steady and v.ndim > 1 else v for n, v in results.items()}
+
+
+def result_names(problem: Problem) -> tuple[str, ...]:
+    return (*problem.unknowns, *getattr(problem, "outputs", ()))
+
+
+def checked_names(problem: Problem, only: Sequence[str] | None) -> tuple[str, ...] | None:
+    """The names that `only` lists, in the problem's order."""
+    if only is None:
+        return None
+    known = result_names(problem)
+    wanted = [only] if isinstance(only, str) or not np.iterable(only) else list(only)
+    if not wanted:
+        raise InputError(f"only: name at least one result. Choose from: {', '.join(known)}.")
+    for name in wanted:
+        if not isinstance(name, str) or name not in known:
+            raise InputError(
+                f'only: there is no unknown or output "{name}". {suggestion(str(name), known)}'
+            )
+    return tuple(name for name in known if name in wanted)
+
+
+def checked_points(problem: Problem, points: ArrayLike) -> NDArray:
+    """Scattered points as [point, axis]. One point may be a vector, and so may many in 1-D."""
+    values, dimension = real_array(points, "points"), len(problem.space)
+    if values.ndim < 2 and (dimension == 1 or values.size == dimension):
+        values = values.reshape(-1, dimension)
+    if values.ndim != 2 or values.shape[1] != dimension or not len(values):
+        raise InputError(
+            f"points must be [point, axis], one or more rows of {', '.join(problem.space)}; "
+            f"got the shape {np.shape(points)}."
+        )
+    check_size(math.prod(values.shape))
+    return values.copy()
