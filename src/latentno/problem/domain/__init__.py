@@ -1,0 +1,1 @@
+"""Where a problem lives: a box, a shape or a mesh file, and the meshes of each."""
