@@ -1,14 +1,27 @@
 """A rewritten program gives what the plain one gives."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from latentno import InputError, LatentnoWarning
+from latentno._xla import fallback
 from latentno._xla.fences import fenced
 from latentno._xla.hoisting import hoisted
 from latentno._xla.layout import samples_last
 from latentno.problem.interpolation import along
+
+
+@pytest.fixture(autouse=True)
+def rewrites_on(monkeypatch):
+    """A fallback must not pass for a rewrite, nor outlast its test."""
+    monkeypatch.delenv(fallback.SWITCH, raising=False)
+    monkeypatch.setattr(fallback, "_has_failed", False)
+    with warnings.catch_warnings(action="error", category=LatentnoWarning):
+        yield
 
 
 def random_step(random, shape):
@@ -89,3 +102,55 @@ def test_work_on_the_weights_alone_is_done_beforehand():
         np.testing.assert_array_equal(finish(tables, inputs)[name], expected)
     late = {equation.primitive.name for equation in jax.make_jaxpr(finish)(tables, inputs).eqns}
     assert late == {"broadcast_in_dim", "mul", "add"}
+
+
+WEIGHTS, INPUTS = np.linspace(0, 1, 48, dtype="f"), np.ones((32, 4, 48), np.float32)
+
+
+def small_program(weights, inputs):
+    def step(carry, row):
+        return carry, jnp.tanh(row * jnp.exp(weights)).T
+
+    return jax.lax.scan(step, 0, inputs.swapaxes(0, 1))[1]
+
+
+def with_every_rewrite(function):
+    prepare, finish = hoisted(samples_last(function), WEIGHTS, INPUTS)
+    return lambda weights, inputs: fenced(finish)(prepare(weights), inputs)
+
+
+def test_the_switch_leaves_programs_as_they_were_written(monkeypatch):
+    def text(function):
+        return str(jax.make_jaxpr(function)(WEIGHTS, INPUTS))
+
+    assert text(with_every_rewrite(small_program)) != text(small_program)
+    monkeypatch.setenv("LATENTNO_REWRITES", "0")
+    assert text(with_every_rewrite(small_program)) == text(small_program)
+    monkeypatch.setenv("LATENTNO_REWRITES", "sometimes")
+    with pytest.raises(InputError, match="LATENTNO_REWRITES.*Set it to 0"):
+        with_every_rewrite(small_program)
+
+
+@pytest.mark.parametrize(
+    "moved",
+    [
+        "jax.extend.core.Literal",
+        "jax.extend.core.jaxpr_as_fun",
+        "jax.experimental.xla_metadata.set_xla_metadata",
+        "latentno._xla.tracing.Operation.apply",
+    ],
+)
+def test_a_change_in_jax_costs_one_warning_and_no_result(monkeypatch, moved):
+    monkeypatch.delattr(moved)
+    with pytest.warns(LatentnoWarning, match="run as written") as caught:
+        results = [jax.jit(with_every_rewrite(small_program))(WEIGHTS, INPUTS) for _ in range(2)]
+    assert len(caught) == 1
+    assert not fallback.rewrites_enabled()
+    expected = np.broadcast_to(np.tanh(np.exp(WEIGHTS))[:, None], (2, 4, 48, 32))
+    np.testing.assert_allclose(results, expected, 1e-6)
+
+
+def test_an_error_of_the_program_itself_is_not_blamed_on_the_rewrites():
+    with pytest.raises(TypeError, match="contracting dimensions"):
+        with_every_rewrite(lambda weights, inputs: inputs @ weights[1:])
+    assert fallback.rewrites_enabled()

@@ -9,8 +9,8 @@ import math
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from latentno._xla.fallback import optional
 from latentno._xla.tracing import Arrays, Function, Operation, Program, Value
 
 _MOVES = ("transpose", "pad", "concatenate", "stack")
@@ -20,8 +20,12 @@ _VIEWS = ("reshape", "squeeze", "broadcast_in_dim")
 _SMALLEST = 1024
 
 
+@optional
 def fenced(function: Function) -> Function:
-    """Apply this after differentiation, and only under `jit`."""
+    """The same function, with arithmetic and changes of shape in separate loops.
+
+    Apply this after differentiation, and only under `jit`.
+    """
 
     def rewritten(*arguments: Any) -> Any:
         program = Program(function, *arguments)
@@ -59,6 +63,8 @@ def _unchanged(array: jax.Array) -> jax.Array:
 
 def _fence(array: jax.Array) -> jax.Array:
     """A call that is not inlined. XLA before JAX 0.12 drops a barrier before it fuses."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+
     if array.size < _SMALLEST:
         return array
     with set_xla_metadata(inlineable="false"):

@@ -9,12 +9,39 @@ from typing import Any
 
 import jax
 
+from latentno._xla.fallback import or_plain
 from latentno._xla.tracing import Arrays, Function, Operation, Program, Value, needed_for
 
 
 def hoisted(function: Function, weights: Any, inputs: Any) -> tuple[Function, Function]:
     """`prepare` and `finish`, such that finish(prepare(weights), inputs) is the function, for
     arguments of these shapes."""
+
+    def whole() -> None:
+        """Traced all the same, so that an error of its own is not taken for the rewrite's."""
+        jax.eval_shape(function, weights, inputs)
+
+    structure = jax.tree.structure(weights)
+    parts = or_plain(lambda: _split(function, weights, inputs), whole)()
+
+    def prepare(weights: Any) -> tuple[list | None, list]:
+        """The tables, if there are any, and the weights for the fallback."""
+        tables = or_plain(parts[0], lambda _: None)(weights) if parts else None
+        return tables, jax.tree.leaves(weights)
+
+    def finish(prepared: tuple[list | None, list], inputs: Any) -> Any:
+        tables, leaves = prepared
+
+        def plain() -> Any:
+            return function(jax.tree.unflatten(structure, leaves), inputs)
+
+        return plain() if tables is None else or_plain(lambda: parts[1](tables, inputs), plain)()
+
+    return prepare, finish
+
+
+def _split(function: Function, weights: Any, inputs: Any) -> tuple[Function, Function]:
+    """An operation goes into the first part if none of its operands depends on the inputs."""
     program, count = Program(function, weights, inputs), len(jax.tree.leaves(weights))
     varying, early, candidates = set(program.inputs[count:]), [], []
     for operation in program.operations:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from latentno._xla.fallback import optional
 from latentno._xla.tracing import Function, Operation, Program, Value
 
 Shape = Sequence[int] | Mapping[int, int]
@@ -25,8 +26,8 @@ _ELEMENTWISE = {
 
 
 class _Stored(NamedTuple):
-    """`axes` says which axis of the value each axis of the array is. Along the other axes, the
-    value does not vary."""
+    """A value as it lies in memory: `axes` says which axis of the value each axis of the array
+    is. Along the other axes, the value does not vary."""
 
     array: Any
     axes: tuple[int, ...]
@@ -60,6 +61,7 @@ def _order(value: Value) -> list[int]:
     return [*range(2, rank), *reversed(range(min(rank, 2)))]
 
 
+@optional
 def samples_last(function: Function) -> Function:
     """Arguments and results keep their form. An operation without a rule here gets it too."""
 

@@ -1,11 +1,15 @@
 """A function as a flat list of operations, which a rewrite goes through once."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend import core
+
+# Names of `core` are looked up when they are used, where a failure has a fallback.
+if TYPE_CHECKING:
+    from jax.extend.core import JaxprEqn
 
 Function = Callable[..., Any]
 
@@ -18,7 +22,9 @@ class Value:
 
 
 class Operation(NamedTuple):
-    equation: JaxprEqn
+    """One primitive of JAX, with the values that it reads and those that it gives."""
+
+    equation: "JaxprEqn"
     operands: list[Value]
     results: list[Value]
 
@@ -31,14 +37,17 @@ class Operation(NamedTuple):
         primitive, options = self.equation.primitive, self.equation.params
         if inside and self.name == "scan":
             body = options["jaxpr"]
-            flat = inside(jaxpr_as_fun(body))
+            flat = inside(core.jaxpr_as_fun(body))
             options = options | {"jaxpr": jax.make_jaxpr(flat)(*body.in_avals)}
         results = primitive.bind(*arrays, **primitive.get_bind_params(options))
         return results if primitive.multiple_results else [results]
 
 
 class Program:
-    """Calls of jitted functions are written out, and operations that no output needs left out."""
+    """A traced function as a list of operations, each after those that it depends on.
+
+    Calls of jitted functions are written out, and operations that no output needs left out.
+    """
 
     def __init__(self, function: Function, *arguments: Any) -> None:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -53,7 +62,7 @@ class Program:
             values[variable] = Value(variable.aval.shape, constant)
 
         def read(atom: Any) -> Value:
-            is_literal = isinstance(atom, Literal)
+            is_literal = isinstance(atom, core.Literal)
             return Value(atom.aval.shape, atom.val) if is_literal else values[atom]
 
         for equation in traced.jaxpr.eqns:

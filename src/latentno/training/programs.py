@@ -16,7 +16,10 @@ Recall = Callable[[Callable[[], list[bytearray] | None]], list[bytearray] | None
 
 
 class Programs:
-    """Arguments and results are arrays in lists and tuples, and lie on every device."""
+    """The compiled programs of one training.
+
+    Arguments and results are arrays in lists and tuples, and lie on every device.
+    """
 
     def __init__(self, pool: Executor, everywhere: Sharding) -> None:
         self._pool, self._everywhere = pool, everywhere
