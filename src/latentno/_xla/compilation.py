@@ -1,5 +1,6 @@
 """How this package has XLA compile: in full single precision, and with little waiting."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Mapping
@@ -12,6 +13,8 @@ import numpy as np
 # The older loop emitters compile in half the time, and run as fast.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 _CACHE_BYTES = 2**29
+# How the names of the two files of an entry in JAX's cache end.
+_ENTRY, _STAMP = "-cache", "-atime"
 
 
 def precise(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -57,6 +60,7 @@ def _are_known(options: dict[str, Any]) -> bool:
 
 def use_disk_cache() -> None:
     """Keep compiled programs between commands, unless the user has set JAX's cache up."""
+    _replace_damaged_entries()
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
@@ -65,9 +69,49 @@ def use_disk_cache() -> None:
     except (OSError, RuntimeError):
         return
     if os.access(folder, os.W_OK):
+        _restore_access_times(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@functools.cache
+def _replace_damaged_entries() -> None:
+    """Delete an entry that cannot be read, so that its program is compiled and stored again.
+
+    JAX writes entries in place, so a kill or a full disk can leave half of one. It then warns at
+    every read, and never overwrites it. There is no public hook: if the private one has moved,
+    JAX behaves as it does on its own.
+    """
+    try:
+        from jax._src import compilation_cache
+
+        read = compilation_cache.get_executable_and_time
+    except (ImportError, AttributeError):
+        return
+
+    def read_or_delete(key: str, *arguments: Any, **options: Any) -> Any:
+        try:
+            return read(key, *arguments, **options)
+        except OSError:
+            raise
+        except Exception:
+            if (folder := cache_folder()) is None:
+                raise
+            (folder / f"{key}{_ENTRY}").unlink(missing_ok=True)
+            return None, None
+
+    compilation_cache.get_executable_and_time = read_or_delete  # type: ignore[assignment]
+
+
+def _restore_access_times(folder: Path) -> None:
+    """An interrupted write also leaves an entry without the file of its last use, and then every
+    later write fails. An empty file counts as the oldest."""
+    with contextlib.suppress(OSError):
+        names = {path.name for path in folder.iterdir()}
+        stamps = {name.removesuffix(_ENTRY) + _STAMP for name in names if name.endswith(_ENTRY)}
+        for name in stamps - names:
+            (folder / name).touch()
 
 
 def cache_folder() -> Path | None:
