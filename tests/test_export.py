@@ -116,9 +116,9 @@ def test_a_failed_translation_leaves_the_old_file(
     command, trained_run, tmp_path, monkeypatch, wrong, cause
 ):
     if wrong:
-        monkeypatch.setitem(onnx_rules._CHAINS, "sub", ["Add"])
+        monkeypatch.setitem(onnx_rules.elementwise._CHAINS, "sub", ["Add"])
     else:
-        monkeypatch.delitem(onnx_rules._RULES, "sub")
+        monkeypatch.delitem(onnx_rules.base._RULES, "sub")
     (out := tmp_path / "model.onnx").write_text("old")
     outcome = command("export", trained_run, "--out", out)
     assert (outcome.status, out.read_text()) == (1, "old")
@@ -172,6 +172,56 @@ def test_array_operations_translate():
             jax.lax.clamp(-0.5, x, 0.5) + jax.lax.rsqrt(1 + jnp.square(x)),
         ]
 
+    assert_translates(operations)
+
+
+def test_loops_and_branches_translate():
+    rates = np.float32([0.5, -1, 2, 0.1])
+
+    def operations(x):
+        def step(carry, scanned):
+            carry = jnp.tanh(carry * scanned[0] + scanned[1] + x[:, 0])
+            return carry, carry.sum(1)
+
+        def nested(carry, _):
+            return jax.lax.scan(step, carry, rows)[0], None
+
+        rows = rates, x.swapaxes(0, 1)
+        return [
+            *jax.lax.scan(step, x[:, 1], rows),
+            *jax.lax.scan(step, x[:, 1], rows, reverse=True),
+            jax.lax.scan(nested, x[:, 2], length=2)[0],
+            jax.lax.fori_loop(0, 3, lambda i, carry: carry * x[:, i] + i, x[:, 3]),
+            jax.lax.cond(x.sum() > 0, jnp.sin, jnp.cos, x),
+            jax.lax.switch(x[0, 0].argmax() % 3, [jnp.sin, jnp.cos, jnp.exp], x),
+        ]
+
+    assert_translates(operations)
+
+
+def test_indexing_and_reductions_translate():
+    def operations(x):
+        peak = x[0, 0].argmax()
+        return [
+            jax.lax.dynamic_slice_in_dim(x, peak, 2, 2),
+            jax.lax.dynamic_slice_in_dim(x, peak + 9, 2, 1),
+            jax.lax.dynamic_update_slice_in_dim(x, x[..., :2], peak, 2),
+            jnp.take(x, np.array([[4, 0], [2, 2]]), 2),
+            jnp.asarray(np.arange(10, dtype="f").reshape(5, 2))[x.argmin(2)],
+            jnp.take_along_axis(x, x.argmax(1, keepdims=True), 1),
+            x.at[:, np.array([3, 0, 3])].add(x[:, :3]),
+            x.at[..., 1].set(x[..., 0]),
+            jnp.cumsum(x, 1) + jax.lax.cumsum(x, 2, reverse=True),
+            1.0 * (jnp.where(x > 0, x < 1, x <= -1).any(1) ^ jnp.isfinite(jnp.log(x)).all(1)),
+            jnp.exp2(x) + jnp.mod(x, 0.7) + jax.nn.softplus(x) + jax.nn.gelu(x),
+            1e6 * jnp.expm1(1e-6 * x) + 1e6 * jnp.log1p(1e-6 * x) + 1e9 * jnp.log1p(1e-9 * x),
+            jnp.expm1(9 * x) + jnp.log1p(x * x),
+        ]
+
+    assert_translates(operations)
+
+
+def assert_translates(operations):
     values = np.random.default_rng(0).standard_normal((3, 4, 5), np.float32)
     pairs = zip(translated(operations, values), jax.jit(operations)(values), strict=True)
     for index, (result, expected) in enumerate(pairs):
