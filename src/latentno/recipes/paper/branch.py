@@ -20,9 +20,10 @@ _KERNEL = 3
 
 
 class Branch(eqx.Module):
-    """Each convolution is 3 wide and unpadded, and is followed by averaging over pairs.
+    """The network from sensor values to the coefficients of a DeepONet's products.
 
-    With convolutions, the fields are their channels, and scalar inputs go straight to the MLP.
+    Each convolution is 3 wide and unpadded, and is followed by averaging over pairs. With
+    convolutions, the fields are their channels, and scalar inputs go straight to the MLP.
     """
 
     convolutions: list[Dense]

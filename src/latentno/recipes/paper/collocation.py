@@ -66,6 +66,7 @@ def vanilla_loss(
     times: Mapping[int, Array],
     sites: Sequence[Site],
 ) -> Array:
+    """Σ over penalties of λ · mean(r²), with the trunk run on each pair of a time and a point."""
     code = operator.code(network, inputs)
 
     def over_times(shared: Tree, site: Site) -> Array:
@@ -92,6 +93,7 @@ def latent_loss(
     times: Mapping[int, Array],
     sites: Sequence[Site],
 ) -> Array:
+    """Σ over penalties of λ · mean(r²), where r is made of products of c(ξ, t) and φ(x)."""
     core, total = latent_core(network), jnp.zeros(())
     code = core.branch(inputs)
     folded = operator.fold(core.decoder.layers[-1].matrix, network.trunk)
@@ -106,6 +108,8 @@ def latent_loss(
 
 
 class _Factors(NamedTuple):
+    """What the latent model's two factors, in time and in space, are computed from."""
+
     decoder: Tree
     latents: list[Array]
     trunk: Tree
@@ -113,7 +117,7 @@ class _Factors(NamedTuple):
 
 
 class _LatentSums:
-    """The penalties that share one set of times."""
+    """The sums of squares of the penalties that share one set of times."""
 
     def __init__(self, operator: LatentDeepONet, inputs: Mapping[str, Array], times: Array) -> None:
         self._operator, self._inputs, self._times = operator, inputs, times

@@ -26,6 +26,8 @@ _MOST_STEPS = 32
 
 
 class Collocation(NamedTuple):
+    """The inputs, times and points of one step."""
+
     inputs: dict[str, Array]
     # By their count, so that penalties with equally many times share them.
     times: dict[int, Array]
@@ -34,7 +36,12 @@ class Collocation(NamedTuple):
 
 
 class PenaltyLoss:
-    """`labelled` are inputs, in the user's units, that take the first places of the pool."""
+    """The objective λ_r mean(r²) + λ_bc Σ mean(r_bc²) + λ_ic mean(r_ic²).
+
+    r is the residual of the equations, r_bc that of each boundary condition and r_ic that of the
+    initial state. `labelled` are inputs, in the user's units, that take the first places of the
+    pool.
+    """
 
     def __init__(
         self,

@@ -129,6 +129,7 @@ def _partitions(subscript: str) -> Counter[tuple[str, ...]]:
 
 
 def _chain_rule(key: Combination, inner: dict[Combination, Array], slopes: list[Array]) -> Array:
+    """Faà di Bruno: ∂ˢσ(a) = Σ σ⁽ⁿ⁾(a) Π ∂ᵇa, over the partitions of s into n blocks b."""
     by_order = {1: inner[key]}
     for subscript, coefficient in key:
         for blocks, count in _partitions(subscript).items():
