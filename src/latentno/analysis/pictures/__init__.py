@@ -1,0 +1,1 @@
+"""Pictures of meshes, and of fields on them."""
