@@ -1,4 +1,4 @@
-"""Reads the boundary conditions, gives each to an unknown, and counts them."""
+"""The conditions on the faces of a box: gives each to an unknown, and counts them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,16 +6,18 @@ from typing import NamedTuple
 
 import sympy
 
-from latentno.errors import InputError, suggestion
+from latentno.errors import InputError
 from latentno.problem.axis import Axis
 from latentno.problem.demands import Demands
 from latentno.problem.equations import unknown_jets
-from latentno.problem.expressions import Scope, parse_equation
 from latentno.problem.schema import located
-from latentno.problem.symbols import Jet, coordinate, expand_fluxes
+from latentno.problem.scope import REST, Scope
+from latentno.problem.symbols import Jet, coordinate, expand_fluxes, face_symbols, on_box_face
 
 
 class Face(NamedTuple):
+    """One side of a box."""
+
     axis: str
     side: int  # 0 at the start of the axis, 1 at its end
 
@@ -43,46 +45,32 @@ class Condition:
 
 
 def read_conditions(
-    boundary: Mapping[str, Sequence[str]],
+    boundary: Mapping[str, Mapping[str, sympy.Expr]],
     axes: Mapping[str, Axis],
     demands: Mapping[str, Demands],
     states: Sequence[Jet],
     scope: Scope,
 ) -> list[Condition]:
-    _check_keys(boundary, axes)
+    """The conditions on the whole faces of a box, from those under each key by their text."""
     conditions = []
-    for axis in axes.values():
-        if axis.name == "t" or axis.periodic:
-            continue
+    for axis in (axes[name] for name in scope.space if not axes[name].periodic):
         found: list[Condition] = []
         for face in (Face(axis.name, 0), Face(axis.name, 1)):
-            with located(f"boundary.{face}"):
-                position = {coordinate(axis.name): sympy.Float((axis.start, axis.stop)[face.side])}
-                residuals = {
-                    line: expand_fluxes(parse_equation(line, scope), scope.fields).xreplace(
-                        position
-                    )
-                    for line in boundary.get(str(face), ())
-                }
-                if len(residuals) < len(boundary.get(str(face), ())):
-                    raise InputError("too many conditions: one is given twice.")
+            key = str(face) if str(face) in boundary else REST
+            position = {coordinate(axis.name): sympy.Float((axis.start, axis.stop)[face.side])}
+            residuals = {}
+            for line, residual in boundary.get(key, {}).items():
+                here = on_box_face(
+                    expand_fluxes(residual, scope.fields), scope.space, axis.name, face.outward
+                )
+                # A component of a vector condition may be void on a face along the axes.
+                if here != 0 or not face_symbols(residual):
+                    residuals[line] = here.xreplace(position)
+            with located(f"boundary.{key}"):
                 found += _read_face(face, residuals, demands[axis.name], states)
         _check_counts(axis.name, found, demands[axis.name])
         conditions += found
     return conditions
-
-
-def _check_keys(boundary: Mapping[str, Sequence[str]], axes: Mapping[str, Axis]) -> None:
-    known = [name + end for name in axes if name != "t" for end in ("", "_min", "_max")]
-    for key, lines in boundary.items():
-        if key not in known:
-            raise InputError(f'boundary: unknown key "{key}". {suggestion(key, known)}')
-        axis = axes[key[0]]
-        if (key == axis.name) != axis.periodic or (key != axis.name and "periodic" in lines):
-            raise InputError(
-                f'boundary.{key}: write either {axis.name} = "periodic", '
-                f"or conditions under {axis.name}_min and {axis.name}_max."
-            )
 
 
 def _read_face(

@@ -12,19 +12,20 @@ from latentno.problem import priors
 from latentno.problem.axis import Axis
 from latentno.problem.expressions import RESERVED, Scope, normal_name, parse_expression
 from latentno.problem.inputs import Input
-from latentno.problem.schema import InputTable, ProblemTable, located
+from latentno.problem.schema import REVERSE_TIME, InputTable, ProblemTable, located
 from latentno.problem.symbols import AXES, expand_fluxes
 
 MAX_SENSORS = 2**18
 MIN_FILE_SAMPLES = 5
-# By the number of axes that an input varies over.
-_DEFAULT_SENSORS = (0, 64, 32, 16, 8)
+# Along each axis by default, halved for each axis that an input varies over.
+_SENSORS = 128
 # Prior: (required keys, optional keys).
 _PRIOR_KEYS = {
     "rbf": ({"length"}, {"std", "mean", "centered"}),
     "matern": ({"length"}, {"std", "nu", "mean", "centered"}),
     "spectral": ({"sigma", "tau", "gamma"}, {"mean"}),
     "uniform": ({"range"}, set()),
+    "loguniform": ({"range"}, set()),
     "formula": ({"formulas"}, {"parameters"}),
     "file": ({"path"}, set()),
 }
@@ -35,7 +36,7 @@ SampleReader = Callable[[Input, str], NDArray]
 def check_names(table: ProblemTable) -> None:
     fields = [*table.unknowns, *table.inputs]
     seen: set[str] = set()
-    for key in ("unknowns", "inputs", "constants"):
+    for key in ("unknowns", "inputs", "constants", "definitions", "outputs"):
         for name in getattr(table, key):
             base, _, subscript = name.rpartition("_")
             if not re.fullmatch(r"[^\W\d_]\w{0,63}", name):
@@ -46,33 +47,37 @@ def check_names(table: ProblemTable) -> None:
                 cause = "is declared twice"
             elif base in fields and subscript and set(subscript) <= set(AXES):
                 cause = f"reads as a derivative of {base}: choose another name"
-            elif key != "constants" and (
-                name in ("error_bound", "solved") or (subscript == "std" and base in table.unknowns)
+            elif key not in ("constants", "definitions") and (
+                name in ("error_bound", "solved")
+                or (subscript == "std" and base in (*table.unknowns, *table.outputs))
+                or (name == "points" and (key == "outputs" or table.regions or table.mesh.path))
             ):
                 cause = "names an array in the results: choose another name"
             else:
                 seen.add(name)
                 continue
             raise InputError(f'{key}: "{name}" {cause}.')
+    for name in table.lumped:
+        if name not in table.unknowns:
+            raise InputError(f'lumped: "{name}" is not among the unknowns. List it there too.')
+    if set(table.lumped) == set(table.unknowns):
+        raise InputError("lumped: every unknown is lumped. At least one must be a field.")
+
+
+def with_normal_names(table: ProblemTable) -> ProblemTable:
+    """The table with one spelling for each name that expressions use."""
+    update: dict[str, object] = {
+        key: [normal_name(name) for name in getattr(table, key)] for key in ("unknowns", "lumped")
+    }
+    for key in ("inputs", "constants", "definitions", "outputs"):
+        update[key] = {normal_name(name): value for name, value in getattr(table, key).items()}
+    return table.model_copy(update=update)
 
 
 def quantity(value: float | str, constants: Mapping[str, float]) -> float:
     if isinstance(value, str):
         return float(parse_expression(value, Scope(constants=constants)))
     return value
-
-
-def read_constants(table: ProblemTable) -> dict[str, float]:
-    constants: dict[str, float] = {}
-    for name, value in table.constants.items():
-        with located(f"constants.{name}"):
-            for word in (
-                re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", value) if isinstance(value, str) else ()
-            ):
-                if word in table.constants and word not in constants:
-                    raise InputError(f'"{word}" is not defined yet. Define it above this line.')
-            constants[name] = quantity(value, constants)
-    return constants
 
 
 def _interval(ends: list[float | str], constants: Mapping[str, float]) -> tuple[float, float]:
@@ -83,19 +88,28 @@ def _interval(ends: list[float | str], constants: Mapping[str, float]) -> tuple[
 
 
 def read_axes(table: ProblemTable, constants: Mapping[str, float]) -> dict[str, Axis]:
+    """The axes in [domain]: t unless the problem is steady, and those of a box."""
     names = sorted(table.domain)
-    if len(names) < 2 or names != list(AXES[: len(names)]):
+    space = [name for name in names if name != "t"]
+    has_shape = bool(table.regions or table.mesh.path)
+    if (
+        space != list(AXES[1 : len(space) + 1])
+        or not (space or has_shape)
+        or (table.initial and "t" not in names)
+    ):
         raise InputError(
             f"domain: found {', '.join(table.domain) or 'no axis'}, but needs t and x, "
-            "then y, then z. Write e.g. t = [0, 1] and x = [0, 1]."
+            "then y, then z. Write e.g. t = [0, 1] and x = [0, 1]. A steady problem has neither "
+            "t nor initial, and [regions] or mesh.path may stand in for x, y and z."
         )
     axes = {}
     for name in names:
         with located(f"domain.{name}"):
+            start, stop = (quantity(end, constants) for end in table.domain[name])
+            if name == "t" and stop < start:
+                raise InputError(f"[{start:g}, {stop:g}] is no interval. {REVERSE_TIME}")
             periodic = [line.strip().lower() for line in table.boundary.get(name, [])]
-            axes[name] = Axis(
-                name, *_interval(table.domain[name], constants), periodic == ["periodic"]
-            )
+            axes[name] = Axis(name, *_interval([start, stop], constants), periodic == ["periodic"])
     return axes
 
 
@@ -104,7 +118,7 @@ def read_input(name: str, table: InputTable, axes: Mapping[str, Axis]) -> Input:
         raise InputError(f"over must list axes of the domain ({', '.join(axes)}), each once.")
     if table.points and not table.over:
         raise InputError('points needs over, e.g. over = ["x"]. A scalar has neither.')
-    points = _per_axis(table.points or [_DEFAULT_SENSORS[len(table.over)]], table, "points")
+    points = _per_axis(table.points or [_SENSORS >> len(table.over)], table, "points")
     if math.prod(points) > MAX_SENSORS:
         raise InputError(f"points: {math.prod(points):,} sensors; the limit is {MAX_SENSORS:,}.")
     return Input(name, tuple(axes[axis] for axis in table.over), tuple(points))
@@ -122,7 +136,12 @@ def read_prior(
     _check_prior_keys(table)
     if table.range:
         with located("range"):
-            return priors.Uniform(*_interval(table.range, constants))
+            low, high = _interval(table.range, constants)
+            if table.prior == "uniform":
+                return priors.Uniform(low, high)
+            if low <= 0 or math.isinf(high / low):
+                raise InputError(f'must be positive; got {low:g}. Or choose prior = "uniform".')
+            return priors.LogUniform(low, high)
     if table.formulas:
         return _read_formulas(field, table, constants)
     if table.path is not None:
@@ -167,8 +186,10 @@ def _check_prior_keys(table: InputTable) -> None:
         raise InputError(f'the {table.prior} prior has no key "{stray[0]}". Its keys: {keys}.')
     if missing := sorted(required - given):
         raise InputError(f'the {table.prior} prior needs the key "{missing[0]}".')
-    if table.prior == "uniform" and table.over:
-        raise InputError("the uniform prior is for a scalar: remove over, or choose another prior.")
+    if table.range and table.over:
+        raise InputError(
+            f"the {table.prior} prior is for a scalar: remove over, or choose another prior."
+        )
     if table.prior in ("rbf", "matern", "spectral") and not table.over:
         raise InputError(
             f'the {table.prior} prior is for a field: add e.g. over = ["x"], '

@@ -2,13 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from latentno.errors import InputError, warn
 from latentno.problem.axis import Axis, real_array
-from latentno.problem.interpolation import along, interpolation_matrix
+from latentno.problem.functions import Array
+from latentno.problem.interpolation import (
+    along,
+    interpolation_matrix,
+    spline_analysis,
+    spline_stencil,
+)
 
 # Detail that the sensors miss is reported from this share of a sample's variation.
 _LOST_DETAIL = 0.02
@@ -29,6 +36,44 @@ class Input:
     @property
     def sensors(self) -> dict[str, NDArray]:
         return {axis.name: axis.even(n) for axis, n in zip(self.axes, self.points, strict=True)}
+
+    def spline_coefficients(self, values: Array, xp: ModuleType = np) -> Array:
+        """[sample, time sensor or 1, coefficient] from [sample, *points], for `stencil`.
+
+        They are those of B-splines along a bounded axis, and the values along a periodic one.
+        """
+        for index, (axis, count) in enumerate(zip(self.axes, self.points, strict=True), 1):
+            if axis.name != "t" and not axis.periodic:
+                values = along(spline_analysis(count), values, index, xp)
+        if "t" not in self.over:
+            return values.reshape(len(values), 1, -1)
+        values = xp.moveaxis(values, 1 + self.over.index("t"), 1)
+        return values.reshape(*values.shape[:2], -1)
+
+    def stencil(
+        self, points: Mapping[str, NDArray], subscript: str = ""
+    ) -> tuple[NDArray, NDArray]:
+        """[point, tap] indices and weights: the input is Σ weights · coefficients[..., indices].
+
+        `subscript` names the space derivatives. Points outside the box take the value on it.
+        """
+        size = max(np.size(values) for values in points.values())
+        indices, weights = np.zeros((size, 1), int), np.ones((size, 1))
+        for axis, count in zip(self.axes, self.points, strict=True):
+            if axis.name == "t":
+                continue
+            unit, order = axis.unit(points[axis.name]), subscript.count(axis.name)
+            if axis.periodic:
+                taps, values = (
+                    np.arange(count)[None],
+                    interpolation_matrix(count, True, unit, order),
+                )
+            else:
+                taps, values = spline_stencil(count, np.clip(unit, 0, 1), order)
+            stride = count if axis.periodic else count + 2
+            indices = (indices[:, :, None] * stride + taps[:, None]).reshape(size, -1)
+            weights = (weights[:, :, None] * values[:, None]).reshape(size, -1) / axis.length**order
+        return indices, weights
 
     def with_sample_axis(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape as [sample, *over]; an array without the sample axis is one sample."""

@@ -51,11 +51,22 @@ def interpolation_matrix(
 
 def spline_weights(sensors: int, points: Array, derivative: int = 0, xp: ModuleType = np) -> Array:
     """[..., sensor] weights of the spline, in a closed form that JAX can differentiate."""
-    return _b_splines(sensors, points, derivative, xp) @ _spline_coefficients(sensors)
+    return _b_splines(sensors, points, derivative, xp) @ spline_analysis(sensors)
 
 
-def _b_splines(sensors: int, points: Array, derivative: int, xp: ModuleType) -> Array:
-    offset = points[..., None] * (sensors - 1) - np.arange(-1.0, sensors + 1)
+def spline_stencil(sensors: int, points: NDArray, derivative: int) -> tuple[NDArray, NDArray]:
+    """[point, 4] numbers and values of the B-splines that are not zero at each point."""
+    first = np.clip(np.floor(points * (sensors - 1)), 0, sensors - 2).astype(int)
+    numbers = first[:, None] + np.arange(4)
+    return numbers, _b_splines(sensors, points, derivative, np, numbers)
+
+
+def _b_splines(
+    sensors: int, points: Array, derivative: int, xp: ModuleType, numbers: NDArray | None = None
+) -> Array:
+    """B(s) = ((2 - |s|)₊³ - 4 (1 - |s|)₊³) / 6, where B-spline n is centred on sensor n - 1."""
+    numbers = np.arange(sensors + 2) if numbers is None else numbers
+    offset = points[..., None] * (sensors - 1) - (numbers - 1.0)
     side = xp.where(offset < 0, -1.0, 1.0)
     outer, inner = (xp.maximum(reach - side * offset, 0) for reach in (2, 1))
     power = 3 - derivative
@@ -64,7 +75,7 @@ def _b_splines(sensors: int, points: Array, derivative: int, xp: ModuleType) -> 
 
 
 @functools.cache
-def _spline_coefficients(sensors: int) -> NDArray:
+def spline_analysis(sensors: int) -> NDArray:
     """[B-spline, sensor]: interpolate, with no jump in the third derivative at two knots."""
     ends = np.zeros((2, sensors + 2))
     stencil = np.diff(np.eye(min(sensors, 4) + 1), min(sensors, 4))[:, 0]

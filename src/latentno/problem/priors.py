@@ -18,6 +18,7 @@ from latentno.problem.symbols import Jet, coordinate
 
 # Modes whose amplitude is below this share of the largest are left out of a Gaussian field.
 _NEGLIGIBLE = 1e-6
+_TYPICAL_SEED = (0, 0, 7919)
 
 
 class Random(Protocol):
@@ -33,6 +34,8 @@ class Random(Protocol):
 
 
 class NumpyRandom:
+    """Random arrays from a seeded NumPy generator."""
+
     xp: ModuleType = np
 
     def __init__(self, *seed: int, held_out: bool = False) -> None:
@@ -47,17 +50,34 @@ class NumpyRandom:
 
 
 class Prior(Protocol):
+    """The distribution of one input."""
+
     def draw(self, random: Random, count: int) -> Array:
         """[sample, *points] sensor values."""
 
 
 @dataclass(frozen=True)
 class Uniform:
+    """A scalar spread evenly over a range."""
+
     low: float
     high: float
 
+    def quantile(self, share: Array) -> Array:
+        """The value below which this share of the draws lie."""
+        return self.low + (self.high - self.low) * share
+
     def draw(self, random: Random, count: int) -> Array:
-        return self.low + (self.high - self.low) * random.uniform((count,))
+        return self.quantile(random.uniform((count,)))
+
+
+@dataclass(frozen=True)
+class LogUniform(Uniform):
+    """A positive scalar whose logarithm is spread evenly."""
+
+    def quantile(self, share: Array) -> Array:
+        """low (high / low)^share."""
+        return self.low * (self.high / self.low) ** share
 
 
 # One [sensor, mode] matrix for each axis, and the variance of each product of modes.
@@ -210,6 +230,31 @@ class Samples:
 
     def draw(self, random: Random, count: int) -> Array:
         return random.xp.asarray(self.values)[self.rows(random, count)]
+
+
+def typical_draws(prior: Prior, field: Input) -> NDArray:
+    """A fixed set of draws, from which to read what the prior has no formula for."""
+    count = min(4096, max(32, 2**22 // math.prod(field.points)))
+    return np.asarray(prior.draw(NumpyRandom(*_TYPICAL_SEED), count), float)
+
+
+def nominal(prior: Prior, field: Input) -> NDArray:
+    """[1, *points]: the median of a scalar, the mean of a field."""
+    if isinstance(prior, Uniform):
+        return np.array([prior.quantile(0.5)])
+    if isinstance(prior, Gaussian):
+        return np.full((1, *field.points), prior.mean)
+    draws = typical_draws(prior, field)
+    return (np.mean if field.axes else np.median)(draws, 0, keepdims=True)
+
+
+def scalar_range(prior: Prior, field: Input) -> tuple[float, float, float]:
+    """The lowest, the nominal and the highest value."""
+    middle = float(nominal(prior, field)[0])
+    if isinstance(prior, Uniform):
+        return prior.low, middle, prior.high
+    values = prior.values if isinstance(prior, Samples) else typical_draws(prior, field)
+    return float(values.min()), middle, float(values.max())
 
 
 def draw_inputs(priors: Mapping[str, Prior], random: Random, count: int) -> dict[str, Array]:

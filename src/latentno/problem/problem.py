@@ -1,80 +1,161 @@
 """A checked problem: what the user stated, understood."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
 from latentno.errors import InputError, suggestion
-from latentno.problem import declarations
-from latentno.problem.axis import is_real, real_array
+from latentno.problem import declarations, obstacles
+from latentno.problem.axis import Axis, is_real, real_array
+from latentno.problem.boundary import read_boundary
 from latentno.problem.conditions import read_conditions
+from latentno.problem.constants import read_definitions, read_numbers
 from latentno.problem.demands import Demands
-from latentno.problem.equations import read_initial, read_rates
-from latentno.problem.expressions import Scope, normal_name
+from latentno.problem.domain.reading import read_domain
+from latentno.problem.equations import read_equations, read_initial, solve_for_rates
+from latentno.problem.expressions import normal_name
 from latentno.problem.inputs import Input
 from latentno.problem.interpolation import MAX_SPLINE_DERIVATIVE
-from latentno.problem.priors import NumpyRandom, Prior, draw_inputs
+from latentno.problem.outputs import read_outputs
+from latentno.problem.priors import NumpyRandom, Prior, draw_inputs, nominal, scalar_range
 from latentno.problem.schema import ProblemTable, located, validated
-from latentno.problem.symbols import expand_fluxes, jets
+from latentno.problem.scope import REST, Scope
+from latentno.problem.symbols import AXES, Jet, expand_fluxes, jets
 
 MAX_VALUES = 2**28
-# Output points in time and along each space axis, by the number of space axes.
-_DEFAULT_GRID = {1: (101, 101), 2: (21, 48), 3: (11, 24)}
+# Output points in time and along each space axis: the finest pair that gives few enough values.
+_GRIDS, _GRID_VALUES = ((101, 101), (21, 48), (11, 24)), 2**18
+
+
+class Services(NamedTuple):
+    """What a problem needs of the layers above it. `latentno.io.problem_files` provides it."""
+
+    # The sensor values of an input, from the file at a path below a folder.
+    read_samples: Callable[["Problem", Input, Path, str], NDArray]
+    # Raises InputError if [model] or [training] is wrong.
+    check_settings: Callable[[Mapping[str, Any]], object]
 
 
 class Problem:
-    """A time-dependent PDE on a box, with its conditions and the priors of its inputs."""
+    """Equations on a domain, with their conditions and the priors of their inputs.
+
+    It takes the keys of a problem file. `residuals` and `boundary` hold the equations and the
+    conditions as written, each as left minus right. `spectral_obstacle` says why finite elements
+    suit the problem better than a spectral basis, if they do. Where such a basis can take it at
+    all (`allows_spectral`), it is also given as state_t = rate with conditions on the sides of a
+    box: `rates`, `states`, `conditions`, `demands` and `orders`.
+    """
+
+    services: ClassVar[Services]
 
     def __init__(self, /, **keys: Any) -> None:
-        table = validated(ProblemTable, keys)
-        table = table.model_copy(
-            update={
-                "unknowns": [normal_name(name) for name in table.unknowns],
-                "inputs": {normal_name(name): value for name, value in table.inputs.items()},
-                "constants": {normal_name(name): value for name, value in table.constants.items()},
-            }
-        )
+        self._read(keys, Path(), {}, None)
+
+    @classmethod
+    def from_keys(
+        cls,
+        keys: Mapping[str, Any],
+        folder: Path,
+        samples: Mapping[str, NDArray] | None = None,
+        mesh: Mapping[str, NDArray] | None = None,
+    ) -> Self:
+        """The problem whose paths start at `folder`.
+
+        A stored run reads no files: it gives the `samples` of its `file` priors, and its `mesh`.
+        """
+        self = cls.__new__(cls)
+        self._read(keys, folder, samples or {}, mesh)
+        return self
+
+    _from = from_keys
+
+    def _read(
+        self,
+        keys: Mapping[str, Any],
+        folder: Path,
+        samples: Mapping[str, NDArray],
+        mesh: Mapping[str, NDArray] | None,
+    ) -> None:
+        table = self.table = declarations.with_normal_names(validated(ProblemTable, keys))
         declarations.check_names(table)
-        self.table = table
+        self.folder = folder
         self.unknowns = tuple(table.unknowns)
-        self.constants = declarations.read_constants(table)
-        self.axes = declarations.read_axes(table, self.constants)
-        self.space = "".join(self.axes)[1:]
+        self.lumped = tuple(name for name in self.unknowns if name in table.lumped)
+        self.constants = read_numbers(table)
         self.settings = {"model": table.model, "training": table.training}
+        self.axes = declarations.read_axes(table, self.constants)
+        self.steady = "t" not in self.axes
+        self.outputs: dict[str, sympy.Expr] = {}
+
+        # The shape may hold the scalar inputs, and the field inputs span the shape.
         self.inputs: dict[str, Input] = {}
-        for name, entry in table.inputs.items():
-            with located(f"inputs.{name}"):
-                self.inputs[name] = declarations.read_input(name, entry, self.axes)
         self.priors: dict[str, Prior] = {}
-        for name, entry in table.inputs.items():
-            with located(f"inputs.{name}"):
-                self.priors[name] = declarations.read_prior(
-                    self.inputs[name], entry, self.constants, self._read_samples
-                )
-        self.over = dict.fromkeys(self.unknowns, "t" + self.space)
-        self.over |= {name: "".join(field.over) for name, field in self.inputs.items()}
+        self._read_inputs([name for name, entry in table.inputs.items() if not entry.over], samples)
+        self.scalars = {n: scalar_range(self.priors[n], field) for n, field in self.inputs.items()}
+        self.domain = read_domain(table, self.constants, self.scalars, folder, mesh)
+        self.space = AXES[1 : 1 + self.domain.dimension]
+        for name, (start, stop) in zip(self.space, self.domain.bounds, strict=True):
+            self.axes.setdefault(name, Axis(name, float(start), float(stop)))
+        self._read_inputs(list(table.inputs), samples)
 
-        scope = Scope("t" + self.space, self.constants, self.over)
-        self.residuals, self.rates = read_rates(table.equations, self.unknowns, scope)
-        self.states = tuple(self.rates)
-        self.initial = read_initial(table.initial, self.states, self.unknowns, scope)
-        self.demands = {
-            axis: Demands(self.axes[axis], self.rates, self.over) for axis in self.space
-        }
-        self.conditions = read_conditions(
-            table.boundary, self.axes, self.demands, self.states, scope
-        )
-        self.orders = {axis: self._orders(axis) for axis in self.space}
-        self._check_input_use()
+        self._read_statement()
         self.grid = self._grid()
+        self.services.check_settings(self.settings)
 
-    def _read_samples(self, field: Input, path: str) -> NDArray:
-        """The sensor values of a `file` prior. Files are the business of a higher layer."""
-        raise InputError("this kind of problem reads no files. Use latentno.Problem.")
+    def _read_inputs(self, names: list[str], samples: Mapping[str, NDArray]) -> None:
+        """Keep the inputs of these names, in this order, reading those not read before."""
+
+        def read_samples(field: Input, path: str) -> NDArray:
+            if field.name in samples:
+                return samples[field.name]
+            return self.services.read_samples(self, field, self.folder, path)
+
+        for name in (name for name in names if name not in self.inputs):
+            with located(f"inputs.{name}"):
+                entry = self.table.inputs[name]
+                field = self.inputs[name] = declarations.read_input(name, entry, self.axes)
+                self.priors[name] = declarations.read_prior(
+                    field, entry, self.constants, read_samples
+                )
+        self.inputs = {name: self.inputs[name] for name in names}
+        self.priors = {name: self.priors[name] for name in names}
+
+    def _read_statement(self) -> None:
+        table, time = self.table, "" if self.steady else "t"
+        self.over = {u: time if u in self.lumped else time + self.space for u in self.unknowns}
+        self.over |= {name: "".join(field.over) for name, field in self.inputs.items()}
+        regions = tuple(self.domain.regions)
+        has_rest = REST in table.boundary and REST not in regions
+        faces = (*self.domain.faces, *[REST] * has_rest)
+        scope = Scope(
+            time + self.space, self.constants, self.over, {}, self.unknowns, regions, faces
+        )
+        scope, self.by_region = read_definitions(table, scope)
+        self.residuals, self.time_order = read_equations(
+            table.equations, bool(table.initial), scope
+        )
+        self.initial = read_initial(table.initial, self.time_order, scope)
+        boundary = read_boundary(table.boundary, self.axes, "x" in table.domain, scope)
+        self.boundary = {face: list(lines.values()) for face, lines in boundary.items()}
+        self.outputs = read_outputs(table.outputs, self.time_order, scope)
+
+        self.spectral_obstacle = obstacles.needs_elements(self, scope)
+        self.allows_spectral = self.spectral_obstacle is None
+        if self.spectral_obstacle:
+            obstacles.check_elements_can(self, scope, self.spectral_obstacle)
+        else:
+            self.rates = solve_for_rates(self.residuals, self.time_order, self.over)
+            self.states = tuple(self.rates)
+            self.demands = {a: Demands(self.axes[a], self.rates, self.over) for a in self.space}
+            self.conditions = read_conditions(boundary, self.axes, self.demands, self.states, scope)
+            self.orders = {axis: self._orders(axis) for axis in self.space}
+            self.spectral_obstacle = obstacles.prefers_elements(self, scope)
+        self._check_input_use()
 
     def _orders(self, axis: str) -> dict[str, int]:
         """The order of each unknown along the axis; 0 for one that is only carried along."""
@@ -84,10 +165,16 @@ class Problem:
         return demands.orders | dict.fromkeys(free, 0)
 
     def _check_input_use(self) -> None:
-        everything = sympy.Tuple(
-            *(expand_fluxes(rate, self.over) for rate in self.rates.values()),
+        stated = sympy.Tuple(
+            *self.residuals,
             *self.initial.values(),
-            *(condition.residual for condition in self.conditions),
+            *(residual for lines in self.boundary.values() for residual in lines),
+            *self.outputs.values(),
+        )
+        everything = sympy.Tuple(
+            expand_fluxes(stated, self.over),
+            *(Jet(name).symbol for name in self.domain.shape_inputs),
+            *(v for s, table in self.by_region.items() if stated.has(s) for v in table.values()),
         )
         used = [jet for jet in jets(everything) if jet.name in self.inputs]
         for name in self.inputs:
@@ -105,8 +192,10 @@ class Problem:
         for key in self.table.grid:
             if key not in self.axes:
                 raise InputError(f'grid: unknown key "{key}". {suggestion(key, self.axes)}')
-        in_time, in_space = _DEFAULT_GRID[len(self.space)]
-        counts = {"t": in_time} | dict.fromkeys(self.space, in_space)
+        for in_time, in_space in _GRIDS:
+            counts = {name: in_time if name == "t" else in_space for name in self.axes}
+            if math.prod(counts.values()) <= _GRID_VALUES:
+                break
         for field in self.inputs.values():
             # Where the sensors are about as fine, results and inputs share their coordinates.
             for axis, points in zip(field.over, field.points, strict=True):
@@ -124,7 +213,9 @@ class Problem:
         for name in given:
             if name not in self.axes:
                 raise InputError(f'the problem has no axis "{name}". {suggestion(name, self.axes)}')
-        axes = self.axes | ({"t": self.axes["t"].until(horizon)} if horizon is not None else {})
+        axes = dict(self.axes)
+        if horizon is not None and not self.steady:
+            axes["t"] = axes["t"].until(horizon)
         points = {
             name: self.grid[name] if (values := given.get(name)) is None else axis.checked(values)
             for name, axis in axes.items()
@@ -143,7 +234,12 @@ class Problem:
         arrays = {normal_name(str(name)): values for name, values in arrays.items()}
         own = [f"{name}_{axis}" for name, field in self.inputs.items() for axis in field.over]
         # What `solve` and `calibrate` write beside the inputs.
-        ignored = [*self.unknowns, *(f"{name}_std" for name in self.inputs)]
+        ignored = [
+            *self.unknowns,
+            *self.outputs,
+            "points",
+            *(f"{name}_std" for name in self.inputs),
+        ]
         for name in arrays:
             if name not in (*self.inputs, *self.axes, *own, *ignored):
                 raise InputError(f'unknown input "{name}". {suggestion(name, self.inputs)}')
@@ -164,6 +260,10 @@ class Problem:
             name: array if len(array) == count else np.repeat(array, count, 0)
             for name, array in values.items()
         }
+
+    def nominal_inputs(self) -> dict[str, NDArray]:
+        """One central sample, as [1, *points]: the median of each scalar, the mean of each field."""
+        return {name: nominal(self.priors[name], field) for name, field in self.inputs.items()}
 
     def sample(self, count: int, seed: int = 0) -> dict[str, NDArray]:
         """Inputs drawn from the priors, as [sample, *points]."""
