@@ -1,5 +1,6 @@
-"""One coordinate of the box."""
+"""One coordinate, and checks on the numbers that users give."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +11,14 @@ from latentno.errors import InputError
 
 # Coordinates stored in single precision overshoot an end by about this share of their size.
 _ROUNDING = 2e-7
+# An end printed with few digits may miss by this share of the length.
+_PRINTED = 2e-3
 
 
 @dataclass(frozen=True)
 class Axis:
+    """A coordinate and its range. A periodic one returns to `start` at `stop`."""
+
     name: str
     start: float
     stop: float
@@ -48,12 +53,32 @@ class Axis:
                 f"not an array of shape {np.shape(points)}."
             )
         outside = (values < self.start - self.slack) | (values > self.stop + self.slack)
+        outside[outside] = ~self.is_rounded_end(values[outside])
         if outside.any():
+            point, start, stop = distinct_texts(values[outside][0], self.start, self.stop)
             raise InputError(
-                f"{self.name} = {values[outside][0]:.8g} is outside the domain, "
-                f"{self.name} in [{self.start:g}, {self.stop:g}]."
+                f"{self.name} = {point} is outside the domain, {self.name} in [{start}, {stop}]."
             )
         return np.clip(values, self.start, self.stop)
+
+    def is_rounded_end(self, points: NDArray) -> NDArray[np.bool_]:
+        """Whether each point is an end as a file with few digits gives it: 6.2832 for 2π."""
+        found = np.zeros(np.shape(points), bool)
+        coarsest = -math.floor(math.log10(self.length))
+        for end in (self.start, self.stop):
+            for text in {round(end, decimals) for decimals in range(coarsest, coarsest + 9)}:
+                if abs(text - end) <= _PRINTED * self.length:
+                    found |= np.abs(points - text) <= self.slack
+        return found
+
+
+def distinct_texts(*values: float) -> list[str]:
+    """The numbers with six digits, or as many more as it takes to tell different ones apart."""
+    for digits in range(6, 18):
+        texts = [f"{value:.{digits}g}" for value in values]
+        if len(set(texts)) == len(set(values)):
+            break
+    return texts
 
 
 def is_real(value: Any) -> bool:

@@ -13,6 +13,10 @@ import sympy
 # A NumPy or a JAX array. Code that takes the array module as `xp` serves both.
 Array = Any
 
+_LARGE_SHIFT = 20
+# How far the exponent of a capped exponential stays below overflow, for the factors beside it.
+_HEADROOM = 25
+
 
 class _Piecewise(sympy.Function):
     """A real function with kinks or jumps; SymPy's own would reason about complex numbers."""
@@ -32,23 +36,56 @@ class Impulse(_Piecewise):
 
 
 class step(_Piecewise):
+    """0 below zero, 1 above it, and 1/2 at it."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return Impulse(self.args[0])
 
 
 class floor(_Piecewise):
+    """The largest whole number not above the argument."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return Impulse(self.args[0])
 
 
 class absolute(_Piecewise):
+    """The absolute value."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return 2 * step(self.args[0]) - 1
 
 
 class maximum(_Piecewise):
+    """The larger of two values."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return step(self.args[argindex - 1] - self.args[2 - argindex])
+
+
+class shifted_exp(sympy.exp):
+    """exp(c + v) kept whole. SymPy writes it as exp(c) exp(v), which overflows if c is large."""
+
+    @classmethod
+    def eval(cls, argument: sympy.Expr) -> sympy.Expr | None:
+        return sympy.exp(argument) if argument.is_number else None
+
+    def as_base_exp(self) -> tuple[sympy.Expr, sympy.Expr]:
+        return self, sympy.S.One
+
+    def _eval_power(self, exponent: sympy.Expr) -> None:
+        return None
+
+
+def _exp(argument: sympy.Expr) -> sympy.Expr:
+    shift = argument.as_coeff_Add()[0]
+    return shifted_exp(argument) if abs(shift) > _LARGE_SHIFT else sympy.exp(argument)
+
+
+def _capped_exp(xp: ModuleType, value: Array) -> Array:
+    """It stays finite, so that step(t - a) exp(-(t - a)/w) is 0 long before a."""
+    largest = float(xp.finfo(xp.result_type(value, 1.0)).max)
+    return xp.exp(xp.minimum(value, math.log(largest) - _HEADROOM))
 
 
 def _minimum(first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
@@ -88,6 +125,7 @@ _ARRAY_RULES: dict[Any, Callable[..., Array]] = {
     sympy.atan2: _named("arctan2"),
     sympy.cot: _cotangent,  # SymPy turns tan(x + pi/2) into it
     sympy.erf: _erf,
+    shifted_exp: _capped_exp,
     sympy.Add: lambda xp, *terms: functools.reduce(operator.add, terms),
     sympy.Mul: lambda xp, *factors: functools.reduce(operator.mul, factors),
     Impulse: _zero,
@@ -105,6 +143,7 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
         for name in _INVERSE
         for prefix in ("a", "arc")
     },
+    "exp": (1, _exp),
     "atan2": (2, sympy.atan2),
     "arctan2": (2, sympy.atan2),
     "ln": (1, sympy.log),

@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from latentno.errors import InputError, warn
-from latentno.problem.axis import Axis, real_array
+from latentno.problem.axis import Axis, distinct_texts, real_array
 from latentno.problem.functions import Array
 from latentno.problem.interpolation import (
     along,
+    fourier_analysis,
+    fourier_values,
     interpolation_matrix,
     spline_analysis,
     spline_stencil,
@@ -19,6 +21,7 @@ from latentno.problem.interpolation import (
 
 # Detail that the sensors miss is reported from this share of a sample's variation.
 _LOST_DETAIL = 0.02
+_VALUES_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True)
@@ -121,12 +124,14 @@ class Input:
             raise InputError(f"coordinate {axis.name} holds the same point twice.")
         uncovered = 1 + points[0] - points[-1] if axis.periodic else max(points[0], 1 - points[-1])
         if uncovered > 1.5 * gaps.max():
-            first, last = axis.start + axis.length * points[[0, -1]]
+            given = axis.start + axis.length * points[[0, -1]]
+            first, last, start, stop = distinct_texts(*given, axis.start, axis.stop)
             raise InputError(
-                f'input "{self.name}" is given for {axis.name} in [{first:g}, {last:g}] only, but '
-                f"the problem needs it on all of [{axis.start:g}, {axis.stop:g}]."
+                f'input "{self.name}" is given for {axis.name} in [{first}, {last}] only, but '
+                f"the problem needs it on all of [{start}, {stop}]."
             )
-        if axis.periodic and uncovered < 1e-6:
+        # A periodic end that is repeated may have been rounded down.
+        if axis.periodic and uncovered < max(1e-6, min(2e-3, 0.25 * gaps.min())):
             return np.delete(array, -1, index), points[:-1]
         return array, points
 
@@ -152,7 +157,7 @@ class Input:
             return array
         result = _interpolate(array, index, points, sensors, axis.periodic)
         if len(points) > count:
-            back = along(interpolation_matrix(count, axis.periodic, points), result, index)
+            back = _interpolate_sensors(result, index, points, axis.periodic)
             rest = tuple(range(1, array.ndim))
             floor = 1e-6 * np.abs(array).max() + np.finfo(float).tiny
             lost = ((back - array).std(rest) / (array.std(rest) + floor)).max()
@@ -164,18 +169,42 @@ class Input:
         return result
 
 
+def _interpolate_sensors(array: NDArray, index: int, points: NDArray, periodic: bool) -> NDArray:
+    """The input at any number of points, a few of them at a time."""
+    count = array.shape[index]
+    if not periodic:
+        return _interpolate(array, index, np.linspace(0, 1, count), points, False)
+    coefficients = along(fourier_analysis(count), array, index)
+    parts = np.array_split(points, 1 + len(points) * count // _VALUES_AT_ONCE)
+    return np.concatenate(
+        [along(fourier_values(count, part), coefficients, index) for part in parts], index
+    )
+
+
+def _fourier_resampled(array: NDArray, index: int, start: float, count: int) -> NDArray:
+    """The trigonometric interpolant Re Σₖ cₖ exp(2πi k x) at x = start + j / count.
+
+    There the waves k and k + count are alike, so their sum is one short inverse transform.
+    """
+    size = array.shape[index]
+    spectrum = np.fft.rfft(np.moveaxis(array, index, -1))
+    waves = np.arange(spectrum.shape[-1])
+    spectrum *= np.where(2 * waves % size == 0, 1, 2) * np.exp(2j * np.pi * waves * start) / size
+    spectrum = np.pad(spectrum, [(0, 0)] * (array.ndim - 1) + [(0, -len(waves) % count)])
+    folded = spectrum.reshape(*spectrum.shape[:-1], -1, count).sum(-2)
+    return np.moveaxis(np.fft.ifft(folded, norm="forward").real, -1, index)
+
+
 def _interpolate(
     array: NDArray, index: int, points: NDArray, targets: NDArray, periodic: bool
 ) -> NDArray:
+    """From values at any increasing points to the targets, which if periodic are sensors."""
     from scipy.interpolate import CubicSpline
 
     if not periodic:
         return CubicSpline(points, array, index)(targets)
     count = len(points)
     if np.allclose(points - points[0], np.arange(count) / count, rtol=0, atol=1e-6):
-        weights = np.full(count // 2 + 1, 2 / count)
-        weights[[0] if count % 2 else [0, -1]] /= 2
-        waves = np.exp(2j * np.pi * np.outer(targets - points[0], np.arange(len(weights))))
-        return along(waves * weights, np.fft.rfft(array, axis=index), index).real
+        return _fourier_resampled(array, index, -points[0], len(targets))
     closed = np.concatenate([array, array.take([0], index)], index)
     return CubicSpline(np.append(points, points[0] + 1), closed, index, "periodic")(targets)

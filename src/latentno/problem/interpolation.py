@@ -43,10 +43,15 @@ def interpolation_matrix(
     """[point, sensor] weights for evenly spaced sensors."""
     if not periodic:
         return spline_weights(sensors, np.asarray(points, float), derivative)
+    return fourier_values(sensors, points, derivative) @ fourier_analysis(sensors)
+
+
+def fourier_analysis(sensors: int) -> NDArray:
+    """[mode, sensor]: the coefficients of the trigonometric interpolant."""
     analysis = fourier_values(sensors, np.arange(sensors) / sensors).T / sensors
     if sensors % 2 == 0:
         analysis[-1] /= 2  # the last cosine alternates in sign, so its samples have twice the norm
-    return fourier_values(sensors, points, derivative) @ analysis
+    return analysis
 
 
 def spline_weights(sensors: int, points: Array, derivative: int = 0, xp: ModuleType = np) -> Array:

@@ -262,7 +262,7 @@ class Problem:
         }
 
     def nominal_inputs(self) -> dict[str, NDArray]:
-        """One central sample, as [1, *points]: the median of each scalar, the mean of each field."""
+        """One central sample, as [1, *points]: the medians of scalars and the means of fields."""
         return {name: nominal(self.priors[name], field) for name, field in self.inputs.items()}
 
     def sample(self, count: int, seed: int = 0) -> dict[str, NDArray]:

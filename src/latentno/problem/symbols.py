@@ -49,7 +49,7 @@ class Flux(sympy.Function):
 
 
 class Functional(sympy.Expr):
-    """A number made from a field: its integral, mean, maximum or minimum, or its value `at` a point.
+    """A number made from a field: its integral, mean, maximum, minimum, or value `at` a point.
 
     `where` names a region or a face, and None is the whole domain.
     """
