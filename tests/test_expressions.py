@@ -77,7 +77,7 @@ def test_every_function_differentiates_like_its_finite_difference(name):
         ("u_t = " + "u+" * 3000 + "u", "characters"),
         ("u_t = " + "diff(" * 12 + "tanh(u*s)" + ", x)" * 12, "too large"),
         ("u_t = u.real", "unexpected"),
-        ("u_t = [u for u in x]", "unexpected"),
+        ("u_t = [u for u in x]", "cannot read"),
         ("u_t = u // 2", "unsupported"),
         ("u_t = sin(*u)", "unsupported"),
     ],
@@ -122,7 +122,22 @@ def test_random_expressions_have_their_arithmetic_value(pair):
     assert evaluate(parse_expression(pair[0], SCOPE)) == pytest.approx(pair[1], abs=1e-9)
 
 
-TOKENS = [*"ux()+-*/^,=.20 ", "u_x", "**", "sin", "diff", "max", "1e3", "pi", "é", "\0", "if"]
+TOKENS = [
+    *"ux()[]+-*/^,=.20 ",
+    "grad",
+    "div",
+    "dot",
+    "u_x",
+    "**",
+    "sin",
+    "diff",
+    "max",
+    "1e3",
+    "pi",
+    "é",
+    "\0",
+    "if",
+]
 
 
 @QUICK

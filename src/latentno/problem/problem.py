@@ -25,7 +25,7 @@ from latentno.problem.outputs import read_outputs
 from latentno.problem.priors import NumpyRandom, Prior, draw_inputs, nominal, scalar_range
 from latentno.problem.schema import ProblemTable, located, validated
 from latentno.problem.scope import REST, Scope
-from latentno.problem.symbols import AXES, Jet, expand_fluxes, jets
+from latentno.problem.symbols import AXES, Functional, Jet, expand_fluxes, jets, show
 
 MAX_VALUES = 2**28
 # Output points in time and along each space axis: the finest pair that gives few enough values.
@@ -155,6 +155,7 @@ class Problem:
             self.conditions = read_conditions(boundary, self.axes, self.demands, self.states, scope)
             self.orders = {axis: self._orders(axis) for axis in self.space}
             self.spectral_obstacle = obstacles.prefers_elements(self, scope)
+        self._check_points()
         self._check_input_use()
 
     def _orders(self, axis: str) -> dict[str, int]:
@@ -164,13 +165,23 @@ class Problem:
         free = set() if self.axes[axis].periodic else demands.carried - held
         return demands.orders | dict.fromkeys(free, 0)
 
-    def _check_input_use(self) -> None:
-        stated = sympy.Tuple(
+    def _stated(self) -> sympy.Tuple:
+        return sympy.Tuple(
             *self.residuals,
             *self.initial.values(),
             *(residual for lines in self.boundary.values() for residual in lines),
             *self.outputs.values(),
         )
+
+    def _check_points(self) -> None:
+        for part in sorted(self._stated().atoms(Functional), key=str):
+            with located(show(part)):
+                for axis, value in zip(self.space, part.point or (), strict=False):
+                    if value.is_number:
+                        self.axes[axis].checked(float(value))
+
+    def _check_input_use(self) -> None:
+        stated = self._stated()
         everything = sympy.Tuple(
             expand_fluxes(stated, self.over),
             *(Jet(name).symbol for name in self.domain.shape_inputs),
