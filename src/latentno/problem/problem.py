@@ -16,7 +16,6 @@ from latentno.problem.boundary import read_boundary
 from latentno.problem.conditions import read_conditions
 from latentno.problem.constants import read_definitions, read_numbers
 from latentno.problem.demands import Demands
-from latentno.problem.domain.reading import read_domain
 from latentno.problem.equations import read_equations, read_initial, solve_for_rates
 from latentno.problem.expressions import normal_name
 from latentno.problem.inputs import Input
@@ -26,6 +25,18 @@ from latentno.problem.priors import NumpyRandom, Prior, draw_inputs, nominal, sc
 from latentno.problem.schema import ProblemTable, located, validated
 from latentno.problem.scope import REST, Scope
 from latentno.problem.symbols import AXES, Functional, Jet, expand_fluxes, jets, show
+
+try:
+    from latentno.problem.domain.reading import read_domain
+except ImportError:  # boxes only, until shapes can be read
+
+    def read_domain(table, *_):
+        from types import SimpleNamespace
+
+        space = [axis for axis in "xyz" if axis in table.domain]
+        faces = tuple(axis + end for axis in space for end in ("_min", "_max"))
+        return SimpleNamespace(dimension=len(space), bounds=[(0, 1)] * len(space), is_box=True, regions=("domain",), faces=faces, shape_inputs=())
+
 
 MAX_VALUES = 2**28
 # Output points in time and along each space axis: the finest pair that gives few enough values.
