@@ -1,0 +1,144 @@
+"""A domain that is given by formulas: the box of [domain], the shapes of [regions], or both."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentno.errors import InputError
+from latentno.problem.domain import grid
+from latentno.problem.domain.base import Cuts, Domain, Sizes
+from latentno.problem.domain.cells import Floats
+from latentno.problem.domain.faces import FaceTests, side_names
+from latentno.problem.domain.mesh import Mesh
+from latentno.problem.domain.numbers import Numbers, Values
+from latentno.problem.domain.regions import Shape
+from latentno.problem.domain.solids import Box, Combination, Solid, exposed_samples, hull
+from latentno.problem.domain.surfaces import Plane
+from latentno.problem.schema import located
+
+# Shapes made of boxes get a grid, unless their sides alone cut it into more cells than this.
+_MOST_GRID_BLOCKS = 400
+# A test such as "z > 1e-6" that cuts less than this share off a side means the side's edge.
+SLIVER = 2.5e-3
+
+
+class ShapedDomain(Domain):
+    """Regions as solids, of which the later holds where two overlap."""
+
+    def __init__(
+        self,
+        shapes: Mapping[str, Shape],
+        tests: FaceTests,
+        numbers: Numbers,
+        sizes: Sizes,
+        box: Floats | None = None,
+        periodic: tuple[int, ...] = (),
+        bounds: Floats | None = None,
+    ) -> None:
+        self._shapes, self._tests, self._numbers, self._sizes = shapes, tests, numbers, sizes
+        self._periodic = periodic
+        self.regions = tuple(shapes)
+        self.shape_inputs = numbers.inputs
+        self.is_box = box is not None
+        self.prescribed = bool(sizes)
+        self._solids = self.solids(numbers.nominal)
+        self._nominal_bounds = Combination("+", tuple(self._solids)).bounds()
+        given = box if box is not None else bounds
+        self.bounds = given if given is not None else self._bounds_over_inputs()
+        self.faces = tuple(dict.fromkeys((*side_names(self.dimension), *tests.names)))
+        self._warned = False
+
+    def solids(self, values: Values) -> list[Solid]:
+        made = []
+        for name, shape in self._shapes.items():
+            changed = self._numbers.describe(values)
+            with located(f"regions.{name}" + (f" at {changed}" if changed else "")):
+                made.append(shape.at(values))
+        return made
+
+    def mesh(self, sizing: float = 1.0, cuts: Cuts | None = None) -> Mesh:
+        return self._finished(self._meshed(sizing, cuts or {}), cuts or {})
+
+    def refine(self, mesh: Mesh, ratios: Floats, cuts: Cuts | None = None) -> Mesh:
+        ratios = np.asarray(ratios, float).reshape(mesh.cell_count, -1)
+        return self._finished(self._meshed(1.0, cuts or {}, (mesh, ratios)), cuts or {})
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        return {} if self.is_box else {"bounds": np.ascontiguousarray(self.bounds)}
+
+    def _meshed(self, sizing: float, cuts: Cuts, old: tuple[Mesh, Floats] | None = None) -> Mesh:
+        breaks = self._grid_breaks(cuts)
+        if breaks is not None:
+            return self._grid(breaks, sizing, old)
+        raise InputError("regions: only shapes made of boxes can be meshed.")
+
+    def _finished(self, mesh: Mesh, cuts: Cuts) -> Mesh:
+        present = np.unique(np.concatenate([block.region for block in mesh.blocks]))
+        for index in np.setdiff1d(np.arange(len(self.regions)), present):
+            raise empty_region(self.regions[index])
+        mesh = self._tests.marked(mesh)
+        if not self._warned:
+            self._warned = True
+            self._tests.warn_if_inexact(mesh)
+        return mesh
+
+    def _grid_breaks(self, cuts: Cuts) -> list[Floats] | None:
+        """The coordinates at which a grid's cells must end, or None if no grid fits the shape."""
+        parts = [part for solid in self._solids for part in solid.parts()]
+        if not all(isinstance(part, Box | Combination) for part in parts):
+            return None
+        bounds, values = self._nominal_bounds, self._numbers.nominal
+        sides = np.array([part.ends for part in parts if isinstance(part, Box)])
+        surfaces = [cutter.surface for cutter in self._tests.cutters(values, bounds)]
+        planes = [s for s in surfaces if isinstance(s, Plane) and np.count_nonzero(s.normal) == 1]
+        breaks = []
+        for axis, (name, ends) in enumerate(zip("xyz", bounds, strict=False)):
+            own = grid.merged_breaks(ends, sides[:, axis].ravel(), 1e-12 * np.ptp(ends))
+            own = grid.merged_breaks(own, cuts.get(name, ()), 1e-9 * np.ptp(ends))
+            tested = [plane.point[axis] for plane in planes if plane.normal[axis]]
+            spans = zip(own, own[1:], strict=False)
+            pieces = [grid.merged_breaks(np.array(s), tested, SLIVER * np.ptp(s)) for s in spans]
+            breaks.append(own if self.dimension == 1 else np.unique(np.concatenate(pieces)))
+        if self.dimension == 1 or self._periodic:
+            return breaks
+        few = len(sides) == 1 or np.prod([len(own) - 1 for own in breaks]) <= _MOST_GRID_BLOCKS
+        return breaks if few and len(planes) == len(surfaces) and not self.shape_inputs else None
+
+    def _grid(self, breaks: list[Floats], sizing: float, old: tuple[Mesh, Floats] | None) -> Mesh:
+        limits = [
+            own * [1, 1, sizing] for own in grid.first_limits(breaks, self._solids, self._sizes)
+        ]
+
+        def meshed(*more: list[Floats]) -> Mesh:
+            rows = [np.vstack(own) for own in zip(limits, *more, strict=True)]
+            lines = [grid.graded_line(*pair) for pair in zip(breaks, rows, strict=True)]
+            return grid.grid_mesh(lines, self._solids, self.regions, self._periodic)
+
+        more = []
+        if self._sizes.faces:
+            first = self._tests.marked(meshed())
+            for name, size in self._sizes.faces.items():
+                with located(f"mesh.size.{name}"):
+                    nodes = first.points[first.facet_nodes(first.facets(name))]
+                more.append(grid.cell_limits(nodes, np.full(nodes[:, 0].shape, size * sizing)))
+        if old:
+            corners = old[0].points[old[0].blocks[0].vertices]
+            more.append(grid.cell_limits(corners, old[1] * np.ptp(corners, axis=1)))
+        return meshed(*more)
+
+    def _bounds_over_inputs(self) -> Floats:
+        cases = [self._solids, *map(self.solids, self._numbers.extremes())]
+        points, _, sides = exposed_samples(self._solids)
+        if not len(points):
+            raise empty_region(self.regions[0])
+        boxes = [Combination("+", tuple(case)).bounds() for case in cases]
+        return hull(np.vstack([box.T for box in boxes]))
+
+
+def empty_region(name: str) -> InputError:
+    return InputError(
+        f"regions.{name}: this region is empty: it is cut away, or the regions after it cover it. "
+        "Check its numbers; where two regions overlap, the later one holds."
+    )
