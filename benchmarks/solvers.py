@@ -32,7 +32,7 @@ def measure(options: Namespace) -> Rows:
     for name in chosen(SEARCH_SECONDS, options):
         training = trained(name, options)
         note(f"solvers on {training.folder}")
-        surrogate = latentno.load(training.folder)._surrogate
+        surrogate = latentno.load(training.folder).surrogate
         problem, limit = surrogate.problem, Budget(deadline=time.monotonic() + REFERENCE_SECONDS)
         reference = solve_unseen(problem, SAMPLES[len(problem.space)], limit=limit)
         (exact,), inputs = reference.fields.values(), reference.inputs

@@ -25,7 +25,7 @@ SEED = 2718
 
 
 def solved(model: latentno.Model, inputs: dict[str, NDArray]) -> Reference:
-    problem, horizon = model.problem, model._surrogate.horizon
+    problem, horizon = model.problem, model.surrogate.horizon
     later = np.linspace(problem.axes["t"].stop, horizon, 21)
     at = problem.grid | {"t": np.union1d(problem.grid["t"], later)}
     solver = Solver(problem, at, TOLERANCE[len(problem.space)])
@@ -39,10 +39,10 @@ def solved(model: latentno.Model, inputs: dict[str, NDArray]) -> Reference:
 
 def scores_of(model: latentno.Model, reference: Reference, times: slice) -> dict[str, float]:
     bounds, errors, by_unknown = bounds_and_errors(
-        model._surrogate, model._trust.uncertainty, reference, times
+        model.surrogate, model.trust.uncertainty, reference, times
     )
     scores, strays = np.concatenate(list(by_unknown.values())), set()
-    for rows in model._trust.range.strays(reference.inputs).values():
+    for rows in model.trust.range.strays(reference.inputs).values():
         strays.update(rows)
     return {
         "samples": len(errors),

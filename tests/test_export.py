@@ -66,7 +66,7 @@ def test_every_kind_of_model_matches_predict(command, tmp_path, name):
     onnx.checker.check_model(tmp_path / "model.onnx", full_check=True)
 
     model, session = latentno.load(run), onnx_file.Session((tmp_path / "model.onnx").read_bytes())
-    start, last = model.problem.axes["t"].start, model._surrogate.horizon
+    start, last = model.problem.axes["t"].start, model.surrogate.horizon
     inputs = model.problem.sample(1, seed=3)
     t = start + (last - start) * np.array([0.41, 1, 0, 1.001, -0.001, np.nan])
     results = session(inputs | {"t": t})

@@ -93,7 +93,7 @@ def test_labels_survive_a_resume_bit_for_bit(tmp_path, labels):
         latentno.train(HEAT, tmp_path / "run", steps=64, data=file, resume=True)
     file.unlink()
     resumed = latentno.train(HEAT, tmp_path / "run", steps=64, resume=True, progress=False)
-    leaves = [jax.tree.leaves(model._surrogate.network) for model in (whole, resumed)]
+    leaves = [jax.tree.leaves(model.surrogate.network) for model in (whole, resumed)]
     assert all(np.array_equal(*pair) for pair in zip(*leaves, strict=True))
     np.testing.assert_array_equal(Run(tmp_path / "run").labels()["fields/u"], labels.fields["u"])
 

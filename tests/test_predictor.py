@@ -23,7 +23,7 @@ def assert_same(surrogate, inputs, at, tolerance):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_every_kind_of_model_in_several_padded_parts(name, tmp_path, monkeypatch):
-    surrogate = latentno.load(store_random_run(tmp_path, PROBLEMS[name]))._surrogate
+    surrogate = latentno.load(store_random_run(tmp_path, PROBLEMS[name])).surrogate
     problem = surrogate.problem
     start = problem.axes["t"].start
     times = start + (surrogate.horizon - start) * np.array([0.7, 0, 1, 0.1, 0])
@@ -32,12 +32,13 @@ def test_every_kind_of_model_in_several_padded_parts(name, tmp_path, monkeypatch
     at["x"] = problem.axes["x"].even(13)
     monkeypatch.setattr(batches, "_VALUES_AT_ONCE", 2**15)
     inputs = problem.sample(19) if problem.inputs else {}
-    assert len(batches.Batch(surrogate.operator, inputs, at).parts) == (3 if inputs else 1)
+    each = surrogate.operator.values_in_program(surrogate.where(at))
+    assert len(batches.Batch(surrogate.operator, inputs, each).parts) == (3 if inputs else 1)
     assert_same(surrogate, inputs, at, 1e-5)
 
 
 def test_few_times_stand_for_many_on_unseen_inputs(trained_run):
-    surrogate = latentno.load(trained_run)._surrogate
+    surrogate = latentno.load(trained_run).surrogate
     at = surrogate.problem.grid | {"t": np.random.default_rng(0).random(150)}
     interpolant = fit_time_interpolant(surrogate.operator, surrogate.network, at["t"])
     assert len(interpolant.rows) < 30
@@ -68,4 +69,4 @@ def test_an_overflow_gives_one_message(trained_run, size):
 def test_a_horizon_of_zero_is_a_horizon(tmp_path):
     keys = PROBLEMS["marching"] | {"domain": {"t": [-2, -1], "x": [0, 1]}}
     model = latentno.load(store_random_run(tmp_path, keys | {"training": {"horizon": 0}}))
-    assert model._surrogate.coordinates({"t": [-0.5, 0]})["t"].tolist() == [-0.5, 0]
+    assert model.surrogate.where({"t": [-0.5, 0]})["t"].tolist() == [-0.5, 0]

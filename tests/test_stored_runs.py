@@ -12,7 +12,7 @@ STORED = sorted(path.parent for path in Path(__file__).parent.glob("stored/*/*/r
 
 
 def test_the_current_format_has_stored_runs():
-    from latentno.io.runs.folder import FORMAT_VERSION
+    from latentno.io.runs.formats import FORMAT_VERSION
 
     assert f"version-{FORMAT_VERSION}" in {run.parent.name for run in STORED}
 

@@ -163,11 +163,11 @@ def test_a_scalar_is_in_range_up_to_its_ends():
 
 def test_the_picture_counts_what_the_bound_covers(model, fresh):
     reference = Reference(fresh[0], model.problem.grid, {"u": fresh[1]}, 1e-5)
-    figure = draw_uncertainty(model._surrogate, model._check_arrays, reference)
+    figure = draw_uncertainty(model.surrogate, model.check_arrays, reference)
     results = model.predict(fresh[0], uncertainty=True)
     covered = (relative_errors(results["u"], fresh[1]) <= results["error_bound"]).sum()
     assert f"covers {covered} of 64" in figure.axes[0].get_title()
-    assert draw_uncertainty(model._surrogate, {}, reference) is None
+    assert draw_uncertainty(model.surrogate, {}, reference) is None
 
 
 @pytest.mark.filterwarnings("ignore::latentno.LatentnoWarning")

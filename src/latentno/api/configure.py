@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from latentno.discretisation.factory import choice
 from latentno.errors import InputError
 from latentno.io.presets import preset_tables
-from latentno.models.relevance import idle_settings
+from latentno.models.relevance import asks_for_a_basis, idle_settings, recipe_of
 from latentno.models.settings import Settings, merge, nested
 from latentno.problem.problem import Problem
 
@@ -27,14 +28,17 @@ def choose_settings(
     """
     layers = [problem.settings, preset_tables(preset, problem) if preset else {}, overrides]
     settings = merge(*layers)
+    if problem.spectral_obstacle and problem.allows_spectral and asks_for_a_basis(settings):
+        settings = merge({"model": {"discretisation": "spectral"}}, *layers)
     _check_weights(settings, has_data)
+    _check_recipe(problem, settings)
     stated = merge(overrides) if preset else settings
     tables = settings.model_dump(exclude_unset=True)
     for dotted, why in idle_settings(problem, settings, has_data).items():
         table, key = dotted.split(".")
         if key in getattr(stated, table).model_fields_set:
             cure = "Leave it out"
-            if key == "horizon":
+            if key == "horizon" and recipe_of(problem, settings) == "paper":
                 cure += f", or set it to the end of the domain, {problem.axes['t'].stop:g}"
             raise InputError(f"{dotted} would have no effect: {why}. {cure}.")
         tables.get(table, {}).pop(key, None)
@@ -67,6 +71,22 @@ def settings_for_each(
     for overrides in chosen:
         choose_settings(problem, nested(overrides), preset)
     return chosen
+
+
+def _check_recipe(problem: Problem, settings: Settings) -> None:
+    model, recipe = settings.model, recipe_of(problem, settings)
+    if recipe == "reduced":
+        for key in ("trunk", "kind"):
+            if getattr(model, key) != getattr(Settings().model, key):
+                raise InputError(
+                    f"model.{key} = {getattr(model, key)} needs a spectral discretisation, and "
+                    f"this problem gets a mesh: {choice(problem, model.discretisation)[1]}. "
+                    "Leave it out."
+                )
+    elif recipe == "default":
+        for key, least, values in (("modes", 6, model.modes), ("stages", 1, [model.stages])):
+            if any(value is not None and value < least for value in values or ()):
+                raise InputError(f"model.{key} must be at least {least} on a spectral basis.")
 
 
 def _check_weights(settings: Settings, has_data: bool) -> None:

@@ -26,7 +26,7 @@ def evaluate(
     parts: list[dict[str, np.ndarray]] = []
     with read_dataset(path, problem, mapping=mapping, require_unknowns=True) as data:
         with located(str(path)):
-            at = surrogate.coordinates(points_of_unknowns(problem, data))
+            at = surrogate.where(points_of_unknowns(problem, data))
         for part, inputs in sensor_chunks(problem, data, path, at):
             if not parts:
                 residual = metrics.mean_squared_residual(surrogate, inputs)

@@ -32,7 +32,7 @@ def export(surrogate: Surrogate, out: Path, at: Arrays) -> dict[str, Any]:
 
     problem = surrogate.problem
     times = np.linspace(problem.axes["t"].start, surrogate.horizon, _TIMES)
-    points = surrogate.coordinates({**at, "t": times})
+    points = surrogate.where({**at, "t": times})
     content = as_onnx(surrogate, {axis: points[axis] for axis in problem.space})
     session = Session(content)
     size = int(np.prod([len(values) for values in points.values()]))

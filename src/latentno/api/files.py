@@ -23,7 +23,7 @@ MAX_SAMPLES = 10**7
 
 @contextlib.contextmanager
 def open_inputs(
-    path: Path | None, problem: Problem, mapping: Sequence[str]
+    path: Path | None, problem: Problem, mapping: Sequence[str], given: Arrays | None = None
 ) -> Iterator[Dataset | None]:
     if path is not None:
         with read_dataset(path, problem, mapping=mapping) as data:
@@ -87,6 +87,7 @@ def write_results(
     *,
     with_inputs: bool = False,
     added: Sequence[str] = (),
+    mesh: object = None,
 ) -> int:
     """`added` names the results other than the unknowns. Returns the number of samples."""
     data, path = source

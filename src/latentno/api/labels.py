@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from latentno.api.files import points_of_unknowns, sensor_chunks
+from latentno.discretisation.base import Discretisation
 from latentno.discretisation.budget import Budget
-from latentno.discretisation.spectral.solver.solve import Solver
+from latentno.discretisation.where import Where, checked_coordinates
 from latentno.errors import InputError, warn
 from latentno.io.data.dataset import read_dataset
 from latentno.models.operator import Operator
@@ -21,8 +22,6 @@ from latentno.training.labels import Labels
 from latentno.training.progress import Report
 
 LABEL_STREAM = 105
-# By the number of space axes.
-_TOLERANCE = {1: 1e-4, 2: 1e-3, 3: 3e-3}
 _BATCH_WORK = 2.5e9
 _DOUBTFUL = 1e-2
 
@@ -39,32 +38,35 @@ def read_labels(
             )
         count, first = count or data.count, data.unknowns(0, 1)
         with located(str(path)):
-            at = problem.coordinates(points_of_unknowns(problem, data), horizon)
+            at = checked_coordinates(problem, points_of_unknowns(problem, data), horizon)
         with located(f"{path}, training.n_train"):
             check_size(count * sum(values.size for values in first.values()))
         parts = []
-        for part, inputs in sensor_chunks(problem, data, path, at):
+        for part, inputs in sensor_chunks(problem, data, path, Where(problem, at)):
             parts.append(inputs)
             if part.stop >= count:
                 break
-        return Labels(select(joined(parts), slice(count)), at, data.unknowns(0, count))
+        fields = select(data.unknowns(0, count), np.s_[:] if "t" in at else np.s_[:, None])
+        return Labels(select(joined(parts), slice(count)), at, fields)
 
 
-def solve_labels(problem: Problem, count: int, report: Report) -> Labels:
-    """On the default grid, for inputs that no validation has; the same for every seed."""
+def solve_labels(discretisation: Discretisation, count: int, report: Report) -> Labels:
+    """Over the whole domain, for inputs that no validation has; the same for every seed."""
+    problem = discretisation.problem
+    where = discretisation.everywhere(discretisation.where(only=problem.unknowns))
     if not problem.inputs and count > 1:
         raise InputError("training.n_train: a problem with no inputs has only 1 trajectory.")
     with located("training.n_train"):
-        check_size(count * len(problem.unknowns) * math.prod(map(len, problem.grid.values())))
+        check_size(count * len(problem.unknowns) * len(where.times) * where.size)
     inputs, parts = problem.draw(NumpyRandom(0, LABEL_STREAM), count), []
-    solver = Solver(problem, problem.grid, _TOLERANCE[len(problem.space)])
+    solver = discretisation.solver(where, discretisation.effort.label_tolerance, refines=False)
     for start in range(0, count, solver.batch):
         report(0, f"labelling {start} of {count}")
         batch = select(inputs, slice(start, start + solver.batch))
         parts.append(solver.attempt(batch, Budget(_BATCH_WORK)))
     if solver.error > _DOUBTFUL:
         warn("the solver did not converge on the labels: they may be off by more than 1%.")
-    return Labels(inputs, problem.grid, joined(parts))
+    return Labels(inputs, dict(where), joined(parts))
 
 
 def with_latent_targets(labels: Labels, operator: Operator) -> Labels:
@@ -77,8 +79,12 @@ def with_latent_targets(labels: Labels, operator: Operator) -> Labels:
             f"{', '.join(operator.plan.anchors)}, so it cannot follow these trajectories. "
             "Leave it out, or set model.trunk=mlp."
         )
-    rows, size = labels.count * len(labels.coordinates["t"]), settings.model.latent or 1
+    rows, size = (
+        labels.count * next(iter(labels.fields.values())).shape[1],
+        settings.model.latent or 1,
+    )
     snapshots = np.hstack([v.reshape(rows, -1) for v in labels.scaled_fields(operator).values()])
+    snapshots = np.nan_to_num(snapshots)
     if settings.training.latent_supervision == "autoencoder":
         latent = reduction.autoencoded(snapshots, size)
     else:

@@ -1,24 +1,21 @@
 """`latentno.Model` and `latentno.load`."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from numpy.typing import ArrayLike, NDArray
 
-from latentno._xla.compilation import precise
 from latentno.analysis.calibration.posterior import Calibration
 from latentno.analysis.check.validation import warn_of
 from latentno.api.calibrate import Measurements, measurement_table, recover
+from latentno.api.function import Function, as_function
 from latentno.api.prediction import Prediction, Trust
 from latentno.api.solve import named_axes, sensor_values
-from latentno.errors import InputError, warn
+from latentno.errors import warn
 from latentno.inference.surrogate import Arrays, Surrogate
 from latentno.io.runs.folder import Position, Run
-from latentno.problem.inputs import Input
-from latentno.problem.interpolation import along, interpolation_matrix
 from latentno.recipes.factory import operator_for
 
 
@@ -26,6 +23,7 @@ class Model:
     """A trained surrogate. `latentno.train` and `latentno.load` make one.
 
     `problem` is what it was trained for, and `metrics` what its check against the solver found.
+    `surrogate`, `position`, `check_arrays` and `trust` serve the rest of the package.
     """
 
     def __init__(
@@ -35,9 +33,9 @@ class Model:
         metrics: dict[str, Any],
         check_arrays: Arrays,
     ) -> None:
-        self._surrogate, self._position, self._check_arrays = surrogate, position, check_arrays
+        self.surrogate, self.position, self.check_arrays = surrogate, position, check_arrays
         self.problem, self.metrics = surrogate.problem, metrics
-        self._trust = Trust(surrogate, check_arrays)
+        self.trust = Trust(surrogate, check_arrays)
 
     def predict(
         self,
@@ -47,18 +45,24 @@ class Model:
         x: ArrayLike | None = None,
         y: ArrayLike | None = None,
         z: ArrayLike | None = None,
+        points: ArrayLike | None = None,
+        only: Sequence[str] | None = None,
         uncertainty: bool = False,
         fallback: float | None = None,
     ) -> dict[str, NDArray]:
-        """Each unknown as [sample, t, x, y, z], on the default grid where no points are given.
+        """Each unknown as [sample, t, x, y, z] or [sample, t, point], each output as [sample, t].
+
+        `points` is [point, axis]. With neither it nor a grid, results are on the default grid of a
+        box, or at the vertices of a shape, which they then include as "points". A steady problem
+        has no t axis. `only` names the results wanted, and spares the cost of the others.
 
         `uncertainty` adds `<unknown>_std`, and `error_bound`: for each sample, a 95% bound on the
         relative L2 error over these points. Samples whose bound is above `fallback` go to the
         solver, and are marked in `solved`. Inputs unlike the priors' get a warning.
         """
-        given = named_axes(t, x, y, z)
+        given = named_axes(t, x, y, z, points)
         prediction = Prediction(
-            self._trust, self._surrogate.coordinates(given), uncertainty, fallback
+            self.trust, self.surrogate.where(given, only), uncertainty, fallback
         )
         results = prediction(sensor_values(self.problem, inputs, given))
         prediction.finish()
@@ -72,7 +76,7 @@ class Model:
         else estimated.
         """
         table = measurement_table(self.problem, measurements)
-        return recover(self._trust, self.metrics, table, noise)
+        return recover(self.trust, self.metrics, table, noise)
 
     def as_function(
         self,
@@ -81,49 +85,17 @@ class Model:
         x: ArrayLike | None = None,
         y: ArrayLike | None = None,
         z: ArrayLike | None = None,
-    ) -> Callable[[Mapping[str, Any]], dict[str, jax.Array]]:
-        """A pure JAX function from a dict of inputs to a dict of unknowns at these points.
+        points: ArrayLike | None = None,
+        only: Sequence[str] | None = None,
+    ) -> Function:
+        """A pure JAX function from a dict of inputs to a dict of results, as `predict` gives them.
 
-        Inputs are evenly spaced. If none has a sample axis, neither have the results.
+        Inputs are evenly spaced. If none has a sample axis, neither have the results. It can be
+        differentiated with respect to every input, also those that change the shape.
         """
-        surrogate, system = self._surrogate, self._surrogate.system
-        scaled_function = surrogate.operator.function(surrogate.coordinates(named_axes(t, x, y, z)))
-        fields = self.problem.inputs
-
-        @jax.jit
-        @precise
-        def from_scaled(scaled: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
-            values = {name: _at_sensors(field, scaled[name]) for name, field in fields.items()}
-            count = max((len(array) for array in values.values()), default=1)
-            if any(len(array) not in (1, count) for array in values.values()):
-                raise InputError("the inputs differ in their number of samples.")
-            values = {n: jnp.broadcast_to(v, (count, *v.shape[1:])) for n, v in values.items()}
-            return scaled_function(surrogate.network, values)
-
-        def function(inputs: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
-            inputs = {} if inputs is None else inputs
-            if not isinstance(inputs, Mapping) or set(inputs) != set(fields):
-                raise InputError(f"give a dict with exactly these inputs: {', '.join(fields)}.")
-            # Offsets come off and go on in the caller's precision, which may be double.
-            scaled = system.scaled_inputs({name: jnp.asarray(inputs[name]) for name in fields})
-            single = fields and all(scaled[n].ndim == len(f.axes) for n, f in fields.items())
-            results = from_scaled({name: v.astype(jnp.float32) for name, v in scaled.items()})
-            for name, result in results.items():
-                offset, scale = system.scale_of(name)
-                results[name] = offset + scale * (result[0] if single else result).astype(float)
-            return results
-
-        return function
-
-
-def _at_sensors(field: Input, values: jax.Array) -> jax.Array:
-    values = values.reshape(field.with_sample_axis(values.shape))
-    for index, (axis, count) in enumerate(zip(field.axes, field.points, strict=True), 1):
-        if values.shape[index] != count:
-            sensors = axis.unit(axis.even(count))
-            matrix = interpolation_matrix(values.shape[index], axis.periodic, sensors)
-            values = along(matrix, values, index, jnp)
-    return values
+        return as_function(
+            self.surrogate, self.surrogate.where(named_axes(t, x, y, z, points), only)
+        )
 
 
 def load(folder: str | os.PathLike[str]) -> Model:

@@ -21,7 +21,7 @@ def write_report(folder: Path, out: Path | None = None) -> dict[str, Any]:
         raise InputError(f"{out}: the name of the file must end in .html.")
     model = load(folder)
     check_writable(out)
-    surrogate = model._surrogate
+    surrogate = model.surrogate
     reference = validation.reference_for(surrogate, stream=_REPORT_STREAM)
     fresh = validation.examine(surrogate, reference, calibrates=False).result
     result = model.metrics or fresh
@@ -37,6 +37,6 @@ def write_report(folder: Path, out: Path | None = None) -> dict[str, Any]:
         "fresh": fresh,
         "doubts": doubts,
     }
-    page = report_page(surrogate, model._position, model._check_arrays, reference, facts)
+    page = report_page(surrogate, model.position, model.check_arrays, reference, facts)
     write_atomically(out, page.encode(errors="replace"))
     return {"rel_l2": result["rel_l2"], "verdict": result["verdict"], "out": out}

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from latentno._xla.fallback import rewrites_enabled
 from latentno.io.problem_files import Problem
 from latentno.io.runs.cache import Cache, Entry
 from latentno.io.runs.folder import own_samples, plan_fields
@@ -28,7 +29,11 @@ def program_recall(cache: Cache, problem: Problem, plan: Plan) -> Recall:
     """For a training without labels, whose programs follow from the problem and the plan."""
     options = sorted((name, repr(value)) for name, value in jax.config.values.items())
     hardware = [(device.platform, device.device_kind) for device in jax.devices()]
-    key = [({}, ["programs", options, hardware]), _problem_entry(problem), _plan_entry(plan)]
+    key = [
+        ({}, ["programs", options, hardware, rewrites_enabled()]),
+        _problem_entry(problem),
+        _plan_entry(plan),
+    ]
 
     def recall(trace: Callable[[], list[bytearray] | None]) -> list[bytearray] | None:
         def compute() -> Entry | None:

@@ -1,14 +1,20 @@
 """`latentno.solve`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from latentno.discretisation.spectral.solver.solve import Solver
-from latentno.errors import warn
+from latentno.api.places import Places
+from latentno.discretisation.base import Arrays, Report
+from latentno.discretisation.factory import discretise
+from latentno.discretisation.where import checked_coordinates, checked_names
+from latentno.errors import InputError, warn
 from latentno.io.problem_files import ProblemSource, load_problem
+from latentno.models.settings import merge
+from latentno.problem.axis import is_real
 from latentno.problem.problem import Problem
+from latentno.training.progress import progress_display
 
 
 def solve(
@@ -19,22 +25,69 @@ def solve(
     x: ArrayLike | None = None,
     y: ArrayLike | None = None,
     z: ArrayLike | None = None,
+    points: ArrayLike | None = None,
+    only: Sequence[str] | None = None,
     tolerance: float | None = None,
+    time_limit: float | None = None,
+    progress: bool = False,
 ) -> dict[str, NDArray]:
-    """Each unknown as [sample, t, x, y, z], from the reference solver.
+    """The unknowns and the outputs from the reference solver, as `Model.predict` gives them.
 
     It refines until the relative L2 error is below `tolerance`, and raises ComputationError if
-    it cannot. With no tolerance it aims at 1e-5, and warns if it falls a little short.
+    it cannot. With no tolerance it aims at its default, and warns if it falls a little short.
+    `time_limit` is in seconds for each batch of samples, and math.inf lifts it.
     """
-    problem, given = load_problem(problem), named_axes(t, x, y, z)
-    solver = Solver(problem, problem.coordinates(given), tolerance)
-    fields = solver(sensor_values(problem, inputs, given))
-    solver.report_shortfall()
-    return fields
+    problem, given = load_problem(problem), named_axes(t, x, y, z, points)
+    values = sensor_values(problem, inputs, given)
+    with progress_display(progress) as report:
+        solving = Solving(problem, given, only, tolerance, time_limit, report)
+        results = solving(values)
+    solving.finish()
+    return results
 
 
-def named_axes(*points: ArrayLike | None) -> dict[str, ArrayLike]:
-    return {axis: values for axis, values in zip("txyz", points, strict=True) if values is not None}
+class Solving:
+    """Call it for each chunk of samples, and `finish` it to give the warnings of them all."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        given: Mapping[str, ArrayLike],
+        only: Sequence[str] | None,
+        tolerance: float | None,
+        time_limit: float | None,
+        report: Report,
+    ) -> None:
+        # Choosing a mesh takes time, so whatever can be refused is refused first.
+        if tolerance is not None and not (is_real(tolerance) and 0 < tolerance < 1):
+            raise InputError(f"the tolerance must be a number between 0 and 1; got {tolerance!r}.")
+        if time_limit is not None and not (is_real(time_limit) and time_limit > 0):
+            raise InputError(
+                f"the time limit must be a number of seconds above 0, or inf; got {time_limit!r}."
+            )
+        checked_coordinates(problem, given)
+        checked_names(problem, only)
+        setting = merge(problem.settings).model.discretisation
+        self.discretisation = discretise(problem, setting, report=report)
+        self.where = self.discretisation.where(given, only)
+        self.solver = self.discretisation.solver(
+            self.where, tolerance, seconds=time_limit, report=report
+        )
+        self._places = Places(self.discretisation, self.where)
+
+    def __call__(self, inputs: Arrays, first: int = 0) -> dict[str, NDArray]:
+        """For sensor values."""
+        return self._places(self.solver(inputs), inputs)
+
+    def finish(self) -> None:
+        self.solver.report_shortfall()
+        self._places.finish()
+
+
+def named_axes(*given: ArrayLike | None) -> dict[str, ArrayLike]:
+    """From t, x, y, z and points, those that are not None."""
+    names = (*"txyz", "points")
+    return {name: values for name, values in zip(names, given, strict=True) if values is not None}
 
 
 def sensor_values(

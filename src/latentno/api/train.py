@@ -18,12 +18,14 @@ from latentno.api.configure import choose_settings, overrides_from, resumed_sett
 from latentno.api.labels import read_labels, same_trajectories, solve_labels, with_latent_targets
 from latentno.api.model import Model
 from latentno.api.reuse import program_recall, recalled_plan
+from latentno.discretisation.factory import discretise, restored, uses_mesh
 from latentno.errors import InputError, warn
 from latentno.inference.surrogate import Surrogate
 from latentno.io.problem_files import Problem, ProblemSource, load_problem
 from latentno.io.runs.cache import Cache
 from latentno.io.runs.folder import PICTURE, Position, Run, same_problem
 from latentno.io.runs.tensors import write_atomically
+from latentno.models.operator import Operator
 from latentno.models.plan import Plan
 from latentno.models.settings import Settings, merge
 from latentno.recipes.factory import objective_for, operator_for, plan_for
@@ -33,8 +35,8 @@ from latentno.training.loop import run_loop
 from latentno.training.progress import Report, progress_display
 from latentno.training.trainer import State, Trainer
 
-# By the number of space axes.
-_DEFAULT_MINUTES = {1: 2.0, 2: 4.0, 3: 4.0}
+# With neither minutes nor steps given, a training takes this long for each space axis, or at most.
+_MINUTES_EACH, _MOST_MINUTES = 2.0, 4.0
 # Where the schedule takes up again when a finished training is given more minutes.
 _RESTART_FRACTION = 0.4
 
@@ -94,14 +96,24 @@ def train(
             if writer and not stored:
                 writer.check_free(overwrite)
         report = stack.enter_context(progress_display(progress and devices.is_writer()))
+        position = Position(int(seed or 0), steps and int(steps), minutes and float(minutes))
         if stored:
-            plan = stored.open()[1]
-            labels = _stored_labels(stored, plan, labels)
+            position = _resumed(stored.position(), position, seed)
+        elif position.steps is None and position.minutes is None:
+            position.steps = wanted.training.steps
+            default = min(_MINUTES_EACH * len(problem.space), _MOST_MINUTES)
+            position.minutes = None if position.steps else default
+        end = started + 60 * (position.minutes or math.inf)
+        background = stack.enter_context(BackgroundValidation(end, draws=writer is not None))
+        if stored:
+            operator = operator_for(*stored.open())
+            labels = _stored_labels(stored, operator.plan, labels)
         else:
-            plan = _new_plan(problem, wanted, _cache)
-            labels = _new_labels(problem, plan, labels, report)
-        request = Position(int(seed or 0), steps and int(steps), minutes and float(minutes))
-        return _train(problem, plan, labels, request, seed, stored, writer, started, report, _cache)
+            operator = operator_for(problem, _new_plan(problem, wanted, background, report, _cache))
+            labels = _new_labels(operator, labels, report)
+        return _train(
+            operator, labels, position, stored, writer, started, background, report, _cache
+        )
 
 
 def check_budget(minutes: float | None, steps: int | None) -> None:
@@ -120,18 +132,31 @@ def _check_arguments(seed: int | None, resume: bool, overwrite: bool, out: Any) 
         raise InputError("resume needs the folder of a run, and excludes overwrite.")
 
 
-def _new_plan(problem: Problem, settings: Settings, cache: Cache | None) -> Plan:
-    plan = recalled_plan(cache, problem, settings) if cache else plan_for(problem, settings)
+def _new_plan(
+    problem: Problem,
+    settings: Settings,
+    background: BackgroundValidation,
+    report: Report,
+    cache: Cache | None,
+) -> Plan:
+    if uses_mesh(problem, settings.model.discretisation):
+        discretisation = discretise(problem, settings.model.discretisation, report=report)
+        # The other thread gets a copy, as a discretisation keeps what it has worked out.
+        background.start_solving(restored(problem, discretisation.arrays()), settings.training)
+        plan = plan_for(problem, settings, discretisation, report, background.end)
+    else:
+        plan = recalled_plan(cache, problem, settings) if cache else plan_for(problem, settings)
     batch = devices.whole_batches(plan.settings.training.batch or 1)
     settings = merge(plan.settings.model_dump(exclude_none=True), {"training": {"batch": batch}})
     return dataclasses.replace(plan, settings=settings)
 
 
-def _new_labels(problem: Problem, plan: Plan, read: Labels | None, report: Report) -> Labels | None:
-    if not (count := plan.settings.training.n_train):
+def _new_labels(operator: Operator, read: Labels | None, report: Report) -> Labels | None:
+    if not (count := operator.plan.settings.training.n_train):
         return None
-    operator = operator_for(problem, plan)
-    return with_latent_targets(read or solve_labels(problem, count, report), operator)
+    return with_latent_targets(
+        read or solve_labels(operator.discretisation, count, report), operator
+    )
 
 
 def _stored_labels(run: Run, plan: Plan, read: Labels | None) -> Labels | None:
@@ -176,54 +201,49 @@ def _resumed(position: Position, request: Position, seed: int | None) -> Positio
 
 
 def _train(
-    problem: Problem,
-    plan: Plan,
+    operator: Operator,
     labels: Labels | None,
     position: Position,
-    seed: int | None,
     stored: Run | None,
     writer: Run | None,
     started: float,
+    background: BackgroundValidation,
     report: Report,
     cache: Cache | None,
 ) -> Model:
-    operator = operator_for(problem, plan)
+    problem, plan = operator.problem, operator.plan
     trainer = Trainer(objective_for(operator, labels), plan.settings.training)
     state = trainer.new_state(operator.new_network(position.seed))
     surrogate = Surrogate(operator, state["network"])
     if stored:
-        state, reached = stored.restore(state)
-        position = _resumed(reached, position, seed)
-    elif position.steps is None and position.minutes is None:
-        position.steps = plan.settings.training.steps
-        position.minutes = None if position.steps else _DEFAULT_MINUTES[len(problem.space)]
+        state = stored.restore(state)[0]
     with devices.together():
         if writer and not stored:
             writer.create(problem, plan, state, position, labels.arrays() if labels else None)
-    earlier, end = position.seconds, started + 60 * (position.minutes or math.inf)
+    earlier = position.seconds
 
     def save(state: State, position: Position) -> None:
         if writer:
             writer.save(state, position)
 
     # Labels are constants of the programs, and a stored program is traced for one device.
-    is_reusable = labels is None and jax.device_count() == 1
+    # A plan on a mesh depends on the clock, so it never comes again.
+    is_reusable = labels is None and jax.device_count() == 1 and not operator.discretisation.mesh
     recall = program_recall(cache, problem, plan) if cache and is_reusable else None
-    with BackgroundValidation(surrogate, end, draws=writer is not None) as rehearsal:
-        report(position.fraction, "compiling")
-        state = trainer.devices.replicate(state)
-        trainer.compile(state, meanwhile=rehearsal.start, recall=recall)
-        state, position = run_loop(
-            trainer,
-            state,
-            position,
-            started=started,
-            deadline=rehearsal.deadline,
-            save=save,
-            report=report,
-        )
-        report(1, "checking against the solver")
-        reference, untrained = rehearsal.result()
+    report(position.fraction, "compiling")
+    state = trainer.devices.replicate(state)
+    trainer.compile(state, meanwhile=lambda: background.start(surrogate), recall=recall)
+    state, position = run_loop(
+        trainer,
+        state,
+        position,
+        started=started,
+        deadline=background.deadline,
+        save=save,
+        report=report,
+    )
+    report(1, "checking against the solver")
+    reference, untrained = background.result()
     surrogate.network = jax.device_put(state["network"])
     findings = validation.examine(surrogate, reference)
     if writer:
@@ -235,7 +255,7 @@ def _train(
     }
     if writer:
         writer.save_check(position.step, result, findings.arrays)
-    if time.monotonic() > end + 1:
+    if time.monotonic() > background.end + 1:
         warn("compiling and checking this model took longer than the minutes given.")
     validation.warn_of(result)
     return Model(surrogate, position, result, findings.arrays)

@@ -29,5 +29,5 @@ def calibrate(
     from latentno.api.calibrate import calibrate_file
 
     model = load_model(run)
-    summary = calibrate_file(model._trust, model.metrics, measurements, out, noise, mapping or ())
+    summary = calibrate_file(model.trust, model.metrics, measurements, out, noise, mapping or ())
     print_result(summary, as_json)

@@ -19,4 +19,4 @@ def export(
     from latentno.api.export import export
 
     points = parse_points(at)
-    print_result(export(load_model(run)._surrogate, out, points), as_json)
+    print_result(export(load_model(run).surrogate, out, points), as_json)

@@ -29,6 +29,21 @@ At = Annotated[
     list[str] | None,
     typer.Option("--at", metavar="AXIS=START:STOP:COUNT", help="Where results are wanted."),
 ]
+Point = Annotated[
+    list[str] | None,
+    typer.Option("--point", metavar="X,Y,Z", help="A point at which results are wanted."),
+]
+Points = Annotated[
+    Path | None, typer.Option("--points", metavar="FILE", help="A file of such points.")
+]
+Only = Annotated[
+    list[str] | None,
+    typer.Option("--only", metavar="NAME,...", help="Give just these unknowns and outputs."),
+]
+Input = Annotated[
+    list[str] | None,
+    typer.Option("--input", metavar="NAME=VALUE", help="An input's value, without a file."),
+]
 Map = Annotated[
     list[str] | None,
     typer.Option("--map", metavar="NAME=ARRAY:AXES", help="Name and axis order of a stored array."),

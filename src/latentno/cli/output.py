@@ -12,10 +12,15 @@ _LABELS = {
     "rel_l2_marching": "  past the domain",
     "rel_l2_untrained": "  before training",
     "rel_l2_by_unknown": "  by unknown",
+    "rel_l2_by_output": "  by output",
     "rel_l2_variation": "error of the variation",
+    "rel_l2_events": "  with short pulses",
+    "rel_l2_variation_by_output": "  by output",
     "r2": "R2",
     "residual": "mean squared residual",
     "reference_error": "solver's own error",
+    "mesh_error": "mesh's own error",
+    "mesh_error_by_output": "  by output",
     "verdict": "verdict",
     "verdict_marching": "  past the domain",
 }
@@ -41,7 +46,7 @@ def _format(key: str, value: Any) -> str:
         return ", ".join(f"{name} = {_format(key, inner)}" for name, inner in value.items())
     if not isinstance(value, float):
         return "unknown" if value is None else str(value)
-    if key.startswith("rel_l2") or key == "reference_error":
+    if key.startswith(("rel_l2", "mesh_error", "reference_error")):
         return f"{100 * value:.3g}%"
     return format(value, _FORMATS.get(key, ".4g"))
 

@@ -7,10 +7,14 @@ import typer
 
 from latentno.cli.options import (
     At,
+    Input,
     InputsFile,
     Json,
     Map,
+    Only,
     OutFile,
+    Point,
+    Points,
     RunFolder,
     load_model,
     parse_points,
@@ -23,6 +27,10 @@ def predict(
     out: OutFile,
     inputs: InputsFile = None,
     at: At = None,
+    point: Point = None,
+    points: Points = None,
+    only: Only = None,
+    values: Input = None,
     uncertainty: Annotated[
         bool, typer.Option("--uncertainty", help="Add error_bound and <unknown>_std.")
     ] = False,
@@ -33,16 +41,21 @@ def predict(
     mapping: Map = None,
     as_json: Json = False,
 ) -> None:
-    """Predict the unknowns for the inputs in a file."""
+    """Predict the unknowns and the outputs."""
     from latentno.api.files import open_inputs, write_results
     from latentno.api.prediction import Prediction
+    from latentno.cli import request
 
-    wanted, model = parse_points(at), load_model(run)
-    with open_inputs(inputs, model.problem, mapping or ()) as data:
-        points = model._surrogate.coordinates((data.coordinates if data else {}) | wanted)
-        prediction = Prediction(model._trust, points, uncertainty, fallback)
+    asked, model = parse_points(at), load_model(run)
+    problem, surrogate = model.problem, model.surrogate
+    asked |= request.listed_points(problem, point, points)
+    with open_inputs(inputs, problem, mapping or (), request.parse_inputs(values, problem)) as data:
+        places = request.wanted_places(problem, data.coordinates if data else {}, asked)
+        where = surrogate.where(places, request.parse_only(only))
+        prediction = Prediction(model.trust, where, uncertainty, fallback)
+        mesh = surrogate.discretisation.mesh
         count = write_results(
-            model.problem, (data, inputs), points, prediction, out, added=prediction.added
+            problem, (data, inputs), where, prediction, out, added=prediction.added, mesh=mesh
         )
     prediction.finish()
     solved = {"solved": prediction.solved} if fallback else {}
@@ -61,6 +74,6 @@ def evaluate(
     from latentno.analysis.check.validation import warn_of
     from latentno.api.evaluate import evaluate
 
-    result = evaluate(load_model(run)._surrogate, data, mapping or ())
+    result = evaluate(load_model(run).surrogate, data, mapping or ())
     warn_of(result)
     print_result(result, as_json)

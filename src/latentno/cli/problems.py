@@ -1,16 +1,21 @@
 """The commands that need a problem and no model: problems, check, sample and solve."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from latentno.cli.options import (
     At,
+    Input,
     InputsFile,
     Json,
     Kind,
     Map,
+    Only,
     OutFile,
+    Point,
+    Points,
     Preset,
     ProblemName,
     Set,
@@ -19,6 +24,9 @@ from latentno.cli.options import (
 from latentno.cli.output import print_result
 from latentno.errors import InputError, suggestion
 from latentno.problem.files import built_in_problems
+
+# A solve shows its progress only once it has taken this long.
+_QUIET_SECONDS = 3
 
 
 def problems(
@@ -43,6 +51,9 @@ def check(
     model: Kind = None,
     preset: Preset = None,
     assignments: Set = None,
+    picture: Annotated[
+        Path | None, typer.Option(help="Draw the shape, with its regions and faces, in this .png.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Say how a problem was understood, and the sizes chosen."""
@@ -55,11 +66,10 @@ def check(
     overrides = overrides_from(parse_assignments(assignments or ()), model)
     settings = choose_settings(loaded, overrides, preset)
 
-    from latentno.api.describe import describe
-    from latentno.recipes.factory import plan_for
+    from latentno.api.describe import check
 
     with located(problem):
-        print_result(describe(loaded, plan_for(loaded, settings), with_idle=as_json), as_json)
+        print_result(check(loaded, settings, picture, with_idle=as_json), as_json)
 
 
 def sample(
@@ -82,24 +92,42 @@ def solve(
     out: OutFile,
     inputs: InputsFile = None,
     at: At = None,
+    point: Point = None,
+    points: Points = None,
+    only: Only = None,
+    values: Input = None,
     tolerance: Annotated[
         float | None,
-        typer.Option(help="The relative L2 error to meet, or fail. Without it: aim at 1e-5."),
+        typer.Option(help="The relative L2 error to meet, or fail."),
+    ] = None,
+    time_limit: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS", help="For each batch of samples; inf lifts it. Default: 120."
+        ),
     ] = None,
     mapping: Map = None,
     as_json: Json = False,
 ) -> None:
     """Solve with the reference solver."""
     from latentno.api.files import open_inputs, write_results
-    from latentno.discretisation.spectral.solver.solve import Solver
+    from latentno.api.solve import Solving
+    from latentno.cli import request
     from latentno.io.problem_files import load_problem
+    from latentno.training.progress import progress_display
 
-    loaded, wanted = load_problem(problem), parse_points(at)
-    with open_inputs(inputs, loaded, mapping or ()) as data:
-        points = loaded.coordinates((data.coordinates if data else {}) | wanted)
-        solver = Solver(loaded, points, tolerance)
+    loaded, asked = load_problem(problem), parse_points(at)
+    asked |= request.listed_points(loaded, point, points)
+    given, names = request.parse_inputs(values, loaded), request.parse_only(only)
+    with (
+        open_inputs(inputs, loaded, mapping or (), given) as data,
+        progress_display(True, _QUIET_SECONDS) as report,
+    ):
+        places = request.wanted_places(loaded, data.coordinates if data else {}, asked)
+        solving = Solving(loaded, places, names, tolerance, time_limit, report)
+        mesh = solving.discretisation.mesh
         count = write_results(
-            loaded, (data, inputs), points, lambda values, _: solver(values), out, with_inputs=True
+            loaded, (data, inputs), solving.where, solving, out, with_inputs=True, mesh=mesh
         )
-    solver.report_shortfall()
-    print_result({"samples": count, "estimated_error": solver.error, "out": out}, as_json)
+    solving.finish()
+    print_result({"samples": count, "estimated_error": solving.solver.error, "out": out}, as_json)

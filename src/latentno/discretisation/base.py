@@ -5,24 +5,41 @@ A discretisation writes each unknown as u(t, x) = Σₖ cₖ(t) φₖ(x). Inputs
 """
 
 import abc
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from latentno.discretisation.budget import Budget
-from latentno.discretisation.where import Where, checked_names, checked_points
-from latentno.errors import InputError, suggestion
-from latentno.problem.axis import Axis
+from latentno.discretisation.where import Where, checked_coordinates, checked_names
+from latentno.problem.domain.mesh import Mesh
 from latentno.problem.functions import Array
 from latentno.problem.problem import Problem, check_size
 
 Arrays = Mapping[str, NDArray]
 # Called with the share of the work that is done, and a few words.
 Report = Callable[[float, str], None]
+# Unknowns to solve for in a check that no clock limits, and a transient's cost in steady solves.
+_UNTIMED_WORK, _TRANSIENT_COST = 10**6, 5
+
+
+class Effort(NamedTuple):
+    """What may be asked of a solver, given its cost. Tolerances are relative L2 errors."""
+
+    # The most samples in the check of a model, and their tolerance.
+    check_samples: int
+    check_tolerance: float
+    label_tolerance: float
+    # The tightest that a fallback aims at.
+    finest_tolerance: float
+    # The times past the time domain at which a model that marches is checked.
+    marching_times: int
+    # The samples of a check with no deadline; None if `Budget.work` limits them.
+    untimed_samples: int | None = None
 
 
 class ReferenceSolver(Protocol):
@@ -67,8 +84,8 @@ class Discretisation(abc.ABC):
     # As the setting `model.discretisation` has it.
     name: str
     problem: Problem
-    # The nominal Mesh, or None.
-    mesh: Any = None
+    # At the nominal inputs.
+    mesh: Mesh | None = None
     # By unknown and by output, the estimated relative error that a solve on this very
     # discretisation shares with a model, so that comparing the two cannot show it. Empty where
     # the solver always chooses its own resolution.
@@ -91,9 +108,12 @@ class Discretisation(abc.ABC):
         `seconds` limits a batch of `__call__`: None is the default limit, inf is none.
         """
 
-    def vertex_weights(self) -> NDArray:
-        """[vertex]: the measure of the nominal domain that each vertex of `mesh` stands for."""
-        raise NotImplementedError
+    @property
+    @abc.abstractmethod
+    def effort(self) -> Effort: ...
+
+    def check_inputs(self, inputs: Arrays) -> None:  # noqa: B027
+        """Refuse inputs for which the problem is ill-posed. A solver's `attempt` does not."""
 
     def arrays(self) -> dict[str, NDArray]:
         """What a run stores in order to have this discretisation again."""
@@ -109,35 +129,17 @@ class Discretisation(abc.ABC):
         only: Sequence[str] | None = None,
         horizon: float | None = None,
     ) -> Where:
-        """Checked "t", "x", "y", "z" and "points", with defaults for what is not given.
-
-        The default in space is the problem's grid on a box, and the vertices on a shape.
-        """
-        problem = self.problem
-        wanted = {key: values for key, values in (given or {}).items() if values is not None}
-        _check_keys(problem, wanted)
-        coordinates, weights = {}, None
-        if "t" in problem.axes:
-            axis = problem.axes["t"] if horizon is None else problem.axes["t"].until(horizon)
-            coordinates["t"] = axis.checked(wanted["t"]) if "t" in wanted else problem.grid["t"]
-        is_box = not hasattr(problem, "domain") or problem.domain.is_box
-        if "points" in wanted:
-            coordinates["points"] = checked_points(problem, wanted["points"])
-        elif is_box or wanted.keys() - {"t"}:
-            for key in problem.space:
-                axis = problem.axes[key] if is_box else Axis(key, -1e300, 1e300)
-                coordinates[key] = axis.checked(wanted[key]) if key in wanted else problem.grid[key]
-        else:
-            coordinates["points"], weights = self._vertices()
-        where = Where(problem, coordinates, checked_names(problem, only), weights)
+        """As `checked_coordinates` has them; on a shape, space defaults to the vertices."""
+        coordinates = checked_coordinates(self.problem, given or {}, horizon)
+        where = Where(self.problem, coordinates, checked_names(self.problem, only))
+        if not coordinates.keys() - {"t"}:
+            where = self.everywhere(where)
         check_size(math.prod(where.shape_of((where.fields or where.names)[0])))
         return where
 
-    def _vertices(self) -> tuple[NDArray, NDArray]:
-        if (found := vars(self).get("_kept_vertices")) is None:
-            found = self.mesh.points[: self.mesh.vertex_count], self.vertex_weights()
-            vars(self)["_kept_vertices"] = found
-        return found
+    def everywhere(self, where: Where) -> Where:
+        """The same times and names, at the points on which norms over the domain are taken."""
+        return Where(self.problem, self.problem.grid, where.only).with_times(where.times)
 
 
 class Probes(Protocol):
@@ -156,6 +158,7 @@ class Probes(Protocol):
 class MeshDiscretisation(Discretisation):
     """One whose coefficients are a single vector of `size` numbers on a mesh."""
 
+    mesh: Mesh
     size: int
     # Each unknown's part of that vector.
     slices: Mapping[str, slice]
@@ -167,12 +170,21 @@ class MeshDiscretisation(Discretisation):
         At the vertices the shape makes no difference.
         """
 
+    @abc.abstractmethod
+    def vertex_weights(self) -> NDArray:
+        """[vertex]: the measure of the nominal domain that each vertex of `mesh` stands for."""
 
-def _check_keys(problem: Problem, wanted: Mapping[str, ArrayLike]) -> None:
-    for key in wanted:
-        if key == "t" and key not in problem.axes:
-            raise InputError("this problem is steady, so it has no times. Leave t out.")
-        if key not in (*problem.axes, "points"):
-            raise InputError(f'the problem has no axis "{key}". {suggestion(key, problem.axes)}')
-    if "points" in wanted and (axes := [axis for axis in problem.space if axis in wanted]):
-        raise InputError(f"give either points or a grid ({', '.join(axes)}), not both.")
+    @functools.cached_property
+    def _vertices(self) -> tuple[NDArray, NDArray]:
+        return self.mesh.points[: self.mesh.vertex_count], self.vertex_weights()
+
+    def everywhere(self, where: Where) -> Where:
+        points, weights = self._vertices
+        times = {} if where.steady else {"t": where["t"]}
+        return Where(self.problem, times | {"points": points}, where.only, weights)
+
+    @property
+    def effort(self) -> Effort:
+        work = self.size * (1 if self.problem.steady else _TRANSIENT_COST)
+        samples = int(np.clip(_UNTIMED_WORK // work, 3, 24))
+        return Effort(40, 1e-4, 1e-4, 1e-4, 0, untimed_samples=samples)

@@ -12,14 +12,14 @@ from latentno.problem.problem import Problem
 
 def choice(problem: Problem, setting: str | None = None) -> tuple[str, str]:
     """The name of the discretisation, and the reason. `setting` is model.discretisation."""
-    obstacle = getattr(problem, "spectral_obstacle", None)
-    if setting == "spectral" and obstacle:
+    obstacle = problem.spectral_obstacle
+    if setting == "spectral" and not problem.allows_spectral:
         raise InputError(
             f"model.discretisation is spectral, which cannot take this problem: {obstacle}. "
             "Leave it out."
         )
     if setting:
-        return setting, "model.discretisation asks for it"
+        return setting, "the settings ask for it"
     if obstacle:
         return "elements", obstacle
     return "spectral", "the domain is a box, and nothing in the problem calls for a mesh"

@@ -1,6 +1,7 @@
 """Where results are wanted, and which."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from latentno.errors import InputError, suggestion
-from latentno.problem.axis import real_array
+from latentno.problem.axis import Axis, real_array
 from latentno.problem.problem import Problem, check_size
 
 
@@ -31,6 +32,14 @@ class Where(Mapping[str, NDArray]):
     # If the points are the vertices of the nominal mesh, which move with each sample's shape:
     # the measure of the domain that each one stands for.
     vertex_weights: NDArray | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, at: Mapping[str, NDArray]) -> "Where":
+        """For coordinates that are known to be sound, or that are a `Where` already."""
+        return at if isinstance(at, Where) else cls(problem, at)
+
+    def __or__(self, coordinates: Mapping[str, NDArray]) -> "Where":
+        return dataclasses.replace(self, coordinates={**self, **coordinates})
 
     def __getitem__(self, key: str) -> NDArray:
         return self.coordinates[key]
@@ -62,10 +71,15 @@ class Where(Mapping[str, NDArray]):
         """The times on the scale on which the time domain runs from 0 to 1."""
         return self.times if self.steady else self.problem.axes["t"].unit(self["t"])
 
-    @property
+    @functools.cached_property
     def shape(self) -> tuple[int, ...]:
         """Of a field at one time."""
         return tuple(len(self[key]) for key in (self.problem.space if self.is_grid else ["points"]))
+
+    @property
+    def size(self) -> int:
+        """The number of points in space."""
+        return math.prod(len(values) for key, values in self.items() if key != "t")
 
     @property
     def points(self) -> NDArray:
@@ -74,6 +88,13 @@ class Where(Mapping[str, NDArray]):
             return self["points"]
         grid = np.meshgrid(*(self[axis] for axis in self.problem.space), indexing="ij")
         return np.stack([values.ravel() for values in grid], 1)
+
+    @functools.cached_property
+    def in_bounds(self) -> NDArray:
+        """Of `shape`: whether each point lies in the domain's bounding box."""
+        axes = [self.problem.axes[name] for name in self.problem.space]
+        low, high = np.array([(a.start - a.slack, a.stop + a.slack) for a in axes]).T
+        return ((low <= self.points) & (self.points <= high)).all(1).reshape(self.shape)
 
     @property
     def weights(self) -> NDArray:
@@ -84,15 +105,15 @@ class Where(Mapping[str, NDArray]):
         weights = np.ones(self.shape) if self.vertex_weights is None else self.vertex_weights
         return weights / weights.sum()
 
-    @property
+    @functools.cached_property
     def names(self) -> tuple[str, ...]:
         """The results wanted: unknowns first, then outputs."""
         return result_names(self.problem) if self.only is None else self.only
 
-    @property
+    @functools.cached_property
     def fields(self) -> tuple[str, ...]:
         """Those of `names` that vary in space."""
-        lumped = getattr(self.problem, "lumped", ())
+        lumped = self.problem.lumped
         return tuple(n for n in self.names if n in self.problem.unknowns and n not in lumped)
 
     @property
@@ -106,9 +127,7 @@ class Where(Mapping[str, NDArray]):
         return (len(self.times), *(self.shape if name in self.fields else ()))
 
     def with_times(self, times: ArrayLike) -> "Where":
-        if self.steady:
-            return self
-        return dataclasses.replace(self, coordinates={**self, "t": np.asarray(times, float)})
+        return self if self.steady else self | {"t": np.asarray(times, float)}
 
     def with_only(self, only: Sequence[str] | None) -> "Where":
         return dataclasses.replace(self, only=checked_names(self.problem, only))
@@ -119,7 +138,7 @@ class Where(Mapping[str, NDArray]):
 
 
 def result_names(problem: Problem) -> tuple[str, ...]:
-    return (*problem.unknowns, *getattr(problem, "outputs", ()))
+    return (*problem.unknowns, *problem.outputs)
 
 
 def checked_names(problem: Problem, only: Sequence[str] | None) -> tuple[str, ...] | None:
@@ -138,7 +157,39 @@ def checked_names(problem: Problem, only: Sequence[str] | None) -> tuple[str, ..
     return tuple(name for name in known if name in wanted)
 
 
-def checked_points(problem: Problem, points: ArrayLike) -> NDArray:
+def checked_coordinates(
+    problem: Problem, given: Mapping[str, ArrayLike | None], horizon: float | None = None
+) -> dict[str, NDArray]:
+    """Checked "t", "x", "y", "z" and "points", with the problem's grid for what is not given.
+
+    On a shape, nothing is filled in for space unless part of a grid is given.
+    """
+    wanted = {key: values for key, values in given.items() if values is not None}
+    for key in wanted:
+        if key == "t" and key not in problem.axes:
+            raise InputError("this problem is steady, so it has no times. Leave t out.")
+        if key not in (*problem.axes, "points"):
+            raise InputError(f'the problem has no axis "{key}". {suggestion(key, problem.axes)}')
+    on_grid = [axis for axis in problem.space if axis in wanted]
+    if "points" in wanted and on_grid:
+        raise InputError(f"give either points or a grid ({', '.join(on_grid)}), not both.")
+    axes = {}
+    if time := problem.axes.get("t"):
+        axes["t"] = time if horizon is None else time.until(horizon)
+    if "points" not in wanted and problem.domain.is_box:
+        axes |= {key: problem.axes[key] for key in problem.space}
+    elif on_grid:  # a grid may reach past a shape
+        axes |= {key: Axis(key, -1e300, 1e300) for key in problem.space}
+    coordinates = {
+        key: axis.checked(wanted[key]) if key in wanted else problem.grid[key]
+        for key, axis in axes.items()
+    }
+    if "points" in wanted:
+        coordinates["points"] = _checked_points(problem, wanted["points"])
+    return coordinates
+
+
+def _checked_points(problem: Problem, points: ArrayLike) -> NDArray:
     """Scattered points as [point, axis]. One point may be a vector, and so may many in 1-D."""
     values, dimension = real_array(points, "points"), len(problem.space)
     if values.ndim < 2 and (dimension == 1 or values.size == dimension):

@@ -1,13 +1,12 @@
 """How NumPy arrays of any number of samples pass through programs of fixed shapes."""
 
-import math
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.discretisation.spectral.system import System
+from latentno.discretisation.where import Where
 from latentno.models.operator import Operator
 from latentno.problem.problem import chunks, sample_count
 
@@ -16,50 +15,29 @@ _VALUES_AT_ONCE = 2**20
 
 
 class Batch:
-    """Every part is padded to `size`, a power of two, so that few shapes are ever compiled."""
+    """Every part is padded to `size`, a power of two, so that few shapes are ever compiled.
 
-    def __init__(
-        self, operator: Operator, inputs: Mapping[str, NDArray], at: Mapping[str, NDArray]
-    ) -> None:
-        self._system, self._inputs, self._count = operator.system, inputs, sample_count(inputs)
-        modes = math.prod(operator.plan.settings.model.modes or ())
-        in_space = math.prod(len(points) for axis, points in at.items() if axis != "t")
+    `each` is how many numbers one sample takes up in the program.
+    """
+
+    def __init__(self, operator: Operator, inputs: Mapping[str, NDArray], each: int) -> None:
+        self._operator, self._inputs, self._count = operator, inputs, sample_count(inputs)
         sensors = sum(values[0].size for values in inputs.values())
-        each = (len(at["t"]) + 8) * max(in_space, modes, 256) + sensors
-        self.parts = chunks(self._count, each, _VALUES_AT_ONCE)
+        self.parts = chunks(self._count, each + sensors, _VALUES_AT_ONCE)
         self.size = 1 << (self.parts[0].stop - 1).bit_length()
 
     def scaled(self, part: slice) -> dict[str, NDArray]:
         is_full = part.stop - part.start == self.size
         rows = part if is_full else np.arange(part.start, part.start + self.size) % self._count
-        scaled = self._system.scaled_inputs({n: v[rows] for n, v in self._inputs.items()})
+        scaled = self._operator.scaled_inputs({n: v[rows] for n, v in self._inputs.items()})
         return {name: values.astype(np.float32) for name, values in scaled.items()}
 
 
-def precision_for(offset: float) -> type[np.floating]:
-    """Single, but double where an offset would drown the variation."""
-    return np.float64 if offset else np.float32
-
-
-def empty_fields(system: System, count: int, at: Mapping[str, NDArray]) -> dict[str, NDArray]:
-    shape = (count, *(len(at[axis]) for axis in "t" + system.problem.space))
+def empty_results(operator: Operator, count: int, where: Where) -> dict[str, NDArray]:
     return {
-        name: np.empty(shape, precision_for(system.scale_of(name)[0]))
-        for name in system.problem.unknowns
+        name: np.empty((count, *where.shape_of(name)), operator.precision_of(name))
+        for name in where.names
     }
-
-
-def write_fields(system: System, scaled: Mapping[str, Any], fields: Mapping[str, NDArray]) -> None:
-    """Put scaled unknowns, less their padding, into the fields, in the user's units."""
-    for name, rows in fields.items():
-        offset, scale = system.scale_of(name)
-        np.multiply(np.asarray(scaled[name])[: len(rows)], rows.dtype.type(scale), out=rows)
-        if offset:
-            rows += offset
-
-
-def points_key(at: Mapping[str, NDArray]) -> tuple[bytes, ...]:
-    return tuple(points.tobytes() for points in at.values())
 
 
 class Recent:

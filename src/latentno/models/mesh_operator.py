@@ -88,9 +88,10 @@ class MeshOperator(SeriesOperator):
 
         def write(
             series: Mapping[str, Any], inputs: Mapping[str, NDArray], results: Mapping[str, NDArray]
-        ) -> None:
+        ) -> Mapping[str, Any]:
             unknowns = {n: rows for n, rows in results.items() if n in self.problem.unknowns}
             readout.write(series, inputs, unknowns, self.scale_of)
             self.write(series, {n: rows for n, rows in results.items() if n not in unknowns})
+            return series
 
         return Program(function, write)

@@ -5,8 +5,6 @@ unit times run from 0 to 1 over the time domain. A steady problem has the one ti
 """
 
 import abc
-import functools
-import math
 from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -32,8 +30,9 @@ class Program(NamedTuple):
     # From weights and scaled inputs to any tree of arrays.
     function: Callable[[Network, Mapping[str, Array]], Any]
     # Takes that tree, the inputs in the user's units, and the arrays to fill in those units.
-    # The tree may have more samples than the other two.
-    write: Callable[[Any, Mapping[str, NDArray], Mapping[str, NDArray]], None]
+    # The tree may have more samples than the other two. It returns, by name, what must be finite
+    # for a result to be, as [sample, ...]: the coefficients are far fewer than the values.
+    write: Callable[[Any, Mapping[str, NDArray], Mapping[str, NDArray]], Mapping[str, Any]]
 
 
 class Operator(abc.ABC):
@@ -80,7 +79,7 @@ class Operator(abc.ABC):
 
     def values_per_sample(self, where: Where) -> int:
         """About how many numbers one sample takes up inside `function`."""
-        return (len(where.times) + 8) * max(math.prod(where.shape), 256)
+        return (len(where.times) + 8) * max(where.size, 256)
 
     def values_in_program(self, where: Where) -> int:
         """The same for `program`."""
@@ -88,7 +87,14 @@ class Operator(abc.ABC):
 
     def program(self, network: Network, where: Where, size: int) -> Program:
         """The fastest way on a CPU to the results of `size` samples, for weights that are final."""
-        return Program(self.function(where), functools.partial(_write, self))
+
+        def write(scaled: Any, inputs: Any, results: Mapping[str, NDArray]) -> dict[str, NDArray]:
+            self.write(scaled, results)
+            if where.in_bounds.all():
+                return dict(results)
+            return dict(results) | {n: results[n][:, :, where.in_bounds] for n in where.fields}
+
+        return Program(self.function(where), write)
 
     def write(self, scaled: Mapping[str, Any], results: Mapping[str, NDArray]) -> None:
         """Fill `results` with offset + scale · scaled, leaving out any further samples."""
@@ -97,10 +103,6 @@ class Operator(abc.ABC):
             np.multiply(np.asarray(scaled[name])[: len(rows)], rows.dtype.type(scale), out=rows)
             if offset:
                 rows += offset
-
-
-def _write(operator: Operator, scaled: Any, inputs: Any, results: Mapping[str, NDArray]) -> None:
-    operator.write(scaled, results)
 
 
 class SeriesOperator(Operator):

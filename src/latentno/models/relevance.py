@@ -1,5 +1,8 @@
 """Which settings would have no effect, given the others, and why."""
 
+from typing import Literal
+
+from latentno.discretisation.factory import uses_mesh
 from latentno.models.settings import Settings
 from latentno.problem.problem import Problem
 
@@ -15,17 +18,42 @@ _MLP_ONLY = (
 )
 _INITIAL = "training.initial_weight training.initial_points"
 _BOUNDARY = "training.boundary_weight training.boundary_times training.boundary_points"
+_NOT_ON_A_MESH = (
+    "model.frequencies model.windows training.times training.causality training.horizon"
+)
+
+
+def recipe_of(problem: Problem, settings: Settings) -> Literal["default", "paper", "reduced"]:
+    """Which of the packages in `recipes` makes the model."""
+    if uses_mesh(problem, settings.model.discretisation):
+        return "reduced"
+    return "default" if settings.model.trunk == "spectral" else "paper"
+
+
+def asks_for_a_basis(settings: Settings) -> bool:
+    """Whether they state something that has its usual meaning only on a spectral basis."""
+    keys = (key.split(".") for key in f"model.modes {_NOT_ON_A_MESH}".split())
+    model = settings.model
+    return (model.trunk, model.kind) != ("spectral", "latent") or any(
+        getattr(getattr(settings, table), key) is not None for table, key in keys
+    )
 
 
 def idle_settings(problem: Problem, settings: Settings, has_data: bool) -> dict[str, str]:
     """For each dotted key that nothing would read, the reason. The first rule that holds wins."""
     model, training = settings.model, settings.training
-    is_mlp, is_vanilla = model.trunk == "mlp", model.kind == "vanilla"
+    recipe, time = recipe_of(problem, settings), problem.axes.get("t")
+    is_mlp, is_vanilla = recipe == "paper", model.kind == "vanilla"
     is_periodic = any(axis.periodic for axis in problem.axes.values())
     rules = [
+        (
+            recipe == "reduced",
+            f"{_NOT_ON_A_MESH} {_MLP_ONLY} {_INITIAL} {_BOUNDARY}",
+            "this problem is solved on a mesh, and the model for a mesh has no such setting",
+        ),
         (is_mlp, _SPECTRAL_ONLY, "it belongs to the default recipe, and model.trunk is mlp"),
         (
-            is_mlp and training.horizon != problem.axes["t"].stop,
+            is_mlp and time and training.horizon != time.stop,
             "training.horizon",
             "the paper's networks cannot march past the time domain",
         ),

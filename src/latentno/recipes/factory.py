@@ -1,9 +1,13 @@
 """Which plan, operator and loss a set of settings asks for."""
 
 import dataclasses
+import math
 
+from latentno.discretisation.base import Discretisation, Report
+from latentno.discretisation.factory import choice, discretise
 from latentno.models.operator import Operator
 from latentno.models.plan import Plan
+from latentno.models.relevance import recipe_of
 from latentno.models.settings import Settings
 from latentno.problem.problem import Problem
 from latentno.recipes.default.loss import ProjectedLoss
@@ -18,18 +22,39 @@ from latentno.training.objective import Objective
 _DEFAULT_DATA_BATCH = 4
 
 
-def plan_for(problem: Problem, settings: Settings) -> Plan:
-    is_default = settings.model.trunk == "spectral"
-    plan = (make_plan if is_default else make_paper_plan)(problem, settings)
+def plan_for(
+    problem: Problem,
+    settings: Settings,
+    discretisation: Discretisation | None = None,
+    report: Report = lambda share, text: None,
+    deadline: float = math.inf,
+) -> Plan:
+    """On a mesh this grows the trunk, in a share of the time until the `deadline`."""
+    recipe = recipe_of(problem, settings)
+    # The run stores the choice, so that it opens alike whatever a later version would choose.
+    name = choice(problem, settings.model.discretisation)[0]
+    settings = settings.filled(model={"discretisation": name})
+    if recipe == "reduced":
+        from latentno.recipes.reduced.sizing import make_plan as make_reduced_plan
+
+        discretisation = discretisation or discretise(problem, name, report=report)
+        plan = make_reduced_plan(problem, settings, discretisation, report, deadline)
+    else:
+        plan = (make_plan if recipe == "default" else make_paper_plan)(problem, settings)
     if not (count := settings.training.n_train):
         return plan
-    # A whole trajectory costs many steps of the default recipe, which sees few times.
-    batch = min(count, _DEFAULT_DATA_BATCH if is_default else plan.settings.training.batch or 1)
-    return dataclasses.replace(plan, settings=plan.settings.filled(training={"data_batch": batch}))
+    # A whole trajectory costs many steps of the other recipes, which see few times.
+    batch = (plan.settings.training.batch or 1) if recipe == "paper" else _DEFAULT_DATA_BATCH
+    filled = plan.settings.filled(training={"data_batch": min(count, batch)})
+    return dataclasses.replace(plan, settings=filled)
 
 
 def operator_for(problem: Problem, plan: Plan) -> Operator:
     model = plan.settings.model
+    if model.discretisation == "elements":
+        from latentno.recipes.reduced.operator import ReducedOperator
+
+        return ReducedOperator(problem, plan)
     if model.trunk == "spectral":
         return SpectralOperator(problem, plan)
     if model.kind == "latent":
@@ -39,12 +64,15 @@ def operator_for(problem: Problem, plan: Plan) -> Operator:
 
 def objective_for(operator: Operator, labels: Labels | None = None) -> Objective:
     physics: Objective
+    weight = operator.plan.settings.training.weight("residual")
     if isinstance(operator, LatentDeepONet | VanillaDeepONet):
         physics, weight = PenaltyLoss(operator, labels.inputs if labels else None), 1.0
+    elif isinstance(operator, SpectralOperator):
+        physics = ProjectedLoss(operator)
     else:
-        assert isinstance(operator, SpectralOperator)
-        physics, weight = (
-            ProjectedLoss(operator),
-            operator.plan.settings.training.weight("residual"),
-        )
+        from latentno.recipes.reduced.loss import ReducedLoss
+        from latentno.recipes.reduced.operator import ReducedOperator
+
+        assert isinstance(operator, ReducedOperator)
+        physics = ReducedLoss(operator)
     return WeightedLoss(physics, weight, operator, labels) if labels or weight != 1 else physics

@@ -36,10 +36,10 @@ def latent_dynamics(setup: Setup, out: Path) -> Outcome:
     if setup.settings.get("model.kind") == "vanilla":
         raise refusal
     model, folder = _model("latent-dynamics", setup, out)
-    if model._surrogate.operator.plan.settings.model.kind == "vanilla":
+    if model.surrogate.operator.plan.settings.model.kind == "vanilla":
         raise refusal
     inputs = model.problem.draw(NumpyRandom(0, VALIDATION_STREAM, held_out=True), _SAMPLES)
-    result = dynamics.latent_dynamics(model._surrogate, inputs)
+    result = dynamics.latent_dynamics(model.surrogate, inputs)
     first, second = result["share"]
     shares = {
         "one trajectory, first component": first,
@@ -55,12 +55,12 @@ def latent_dynamics(setup: Setup, out: Path) -> Outcome:
 
 def break_even(setup: Setup, out: Path) -> Outcome:
     model, folder = _model("break-even", setup, out)
-    surrogate = model._surrogate
+    surrogate = model.surrogate
     print("solving the test inputs", file=sys.stderr)
     reference = validation.reference_for(surrogate)
     error = validation.examine(surrogate, reference, calibrates=False).result["rel_l2"]
     print("looking for the solver's cheapest level", file=sys.stderr)
-    seconds = model.metrics.get("seconds", model._position.seconds)
+    seconds = model.metrics.get("seconds", model.position.seconds)
     result = costs.break_even(surrogate, reference, error, seconds, _SEARCH_SECONDS)
     rows = []
     for key, title in costs.CASES.items():

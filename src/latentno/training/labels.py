@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import NDArray
 
+from latentno.discretisation.where import Where
 from latentno.models.operator import Network, Operator
 from latentno.problem.problem import select
 from latentno.training.objective import JaxRandom, Objective, Tree, shuffled_rows
@@ -42,8 +43,15 @@ class Labels:
             parts[part][name] = values
         return cls(**parts)
 
+    def where(self, operator: Operator) -> Where:
+        """Points that are the mesh's vertices move with the shape, and have its weights."""
+        given = Where(operator.problem, self.coordinates).with_only(list(self.fields))
+        whole = operator.discretisation.everywhere(given)
+        is_whole = whole.at_vertices and np.array_equal(whole["points"], given.get("points", ()))
+        return whole if is_whole or len(given) == (not given.steady) else given
+
     def scaled_fields(self, operator: Operator) -> dict[str, NDArray]:
-        scales = {name: operator.system.scale_of(name) for name in sorted(self.fields)}
+        scales = {name: operator.scale_of(name) for name in sorted(self.fields)}
         return {
             name: ((self.fields[name] - offset) / scale).astype(np.float32)
             for name, (offset, scale) in scales.items()
@@ -53,7 +61,8 @@ class Labels:
 class WeightedLoss:
     """`weight` times another loss, plus the data loss and the latent loss if there are labels.
 
-    Each step sees `training.data_batch` of the trajectories, whole.
+    The data loss is Σ mean(w (u - label)²) over the scaled unknowns, with the weights w of the
+    points. Each step sees `training.data_batch` of the trajectories, whole.
     """
 
     def __init__(
@@ -67,11 +76,12 @@ class WeightedLoss:
         )
         self._settings, self.steps = operator.plan.settings.training, physics.steps
         if labels:
-            inputs = operator.system.scaled_inputs(labels.inputs)
+            inputs = operator.scaled_inputs(labels.inputs)
             inputs = {name: values.astype(np.float32) for name, values in inputs.items()}
             self._arrays = (inputs, labels.scaled_fields(operator), labels.targets)
-            self._predict = operator.function(labels.coordinates)
-            self._times = operator.system.problem.axes["t"].unit(labels.coordinates["t"])
+            where = labels.where(operator)
+            self._predict, self._times = operator.function(where), where.unit_times
+            self._weights = dict.fromkeys(where.fields, (where.weights * where.size).astype("f"))
 
     def new_carry(self) -> Tree:
         return self._physics.new_carry()
@@ -97,7 +107,10 @@ class WeightedLoss:
             select(jax.tree.map(jnp.asarray, arrays), rows) for arrays in self._arrays
         )
         predicted = self._predict(network, inputs)
-        misfit = sum(((predicted[name] - values) ** 2).mean() for name, values in fields.items())
+        # Points outside the shape are NaN, and do not count.
+        gaps = {name: predicted[name] - values for name, values in fields.items()}
+        gaps = {name: jnp.where(jnp.isnan(gap), 0, gap) for name, gap in gaps.items()}
+        misfit = sum((self._weights.get(name, 1) * gap**2).mean() for name, gap in gaps.items())
         total = self._settings.weight("data") * jnp.asarray(misfit)
         if targets:
             latent = self._operator.latent(network, inputs, self._times)

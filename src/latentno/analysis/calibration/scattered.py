@@ -89,7 +89,9 @@ class Scattered:
             interpolation_matrix(len(at[axis]), problem.axes[axis].periodic, self._points[axis])
             for axis in problem.space
         ]
-        return operator.function(at), dict.fromkeys(problem.unknowns, matrices)
+        return operator.function(operator.discretisation.where(at)), dict.fromkeys(
+            problem.unknowns, matrices
+        )
 
     def solve(self, inputs: Mapping[str, NDArray]) -> tuple[dict[str, NDArray], float]:
         """Each unknown of one sample at the points, and the solver's estimate of its error."""

@@ -2,55 +2,100 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import numpy as np
 from numpy.typing import NDArray
 
+from latentno.discretisation.base import Arrays, Discretisation, ReferenceSolver
 from latentno.discretisation.budget import Budget
-from latentno.discretisation.spectral.solver.solve import Solver
+from latentno.discretisation.factory import discretise
+from latentno.discretisation.switches import event_times
+from latentno.discretisation.where import Where
 from latentno.errors import ComputationError
 from latentno.problem.priors import NumpyRandom, Samples
 from latentno.problem.problem import Problem, joined, select
-from latentno.recipes.default.survey import VALIDATION_STREAM
 
-# By the number of space axes.
-_SAMPLES = {1: 128, 2: 40, 3: 20}
-_TOLERANCE = {1: 1e-4, 2: 3e-4, 3: 1e-3}
+# The streams of random numbers that no training draws from.
+VALIDATION_STREAM, CALIBRATION_STREAM = 102, 103
 # Work for one batch of the solver, for all of them, and to get the few samples a bound needs.
 _BATCH_WORK, _TOTAL_WORK, _WORK_FOR_FEW = 2.5e9, 1.5e9, 8e9
 _FEW = 20
+# After this many failures and no success, there is no reference.
+_MOST_FAILURES = 4
+
+# The numbers of the samples that were solved, their results, and the numbers of those that failed.
+_Solved = tuple[list[int], list[dict[str, NDArray]], list[int]]
 
 
 @dataclass(frozen=True)
 class Reference:
+    """Inputs, and the solver's unknowns and outputs for them."""
+
     inputs: dict[str, NDArray]
-    coordinates: dict[str, NDArray]
+    where: Where
     fields: dict[str, NDArray]
     # The solver's estimate of its own error, relative to the variation.
     error: float
+    # The same samples during and after pulses so short that the other times could miss them.
+    events: "Reference | None" = None
+    # The inputs for which the solver found no solution.
+    unsolved: dict[str, NDArray] = field(default_factory=dict)
+
+    @property
+    def coordinates(self) -> Where:
+        return self.where
 
 
 def solve_unseen(
-    problem: Problem,
+    source: Discretisation | Problem,
     count: int | None = None,
     *,
-    coordinates: dict[str, NDArray] | None = None,
+    coordinates: Arrays | None = None,
     limit: Budget | None = None,
+    until: float = math.inf,
     stream: int = VALIDATION_STREAM,
 ) -> Reference:
     """`count` samples, or by default as many as a modest amount of work gives.
 
+    After the first, no solve begins that would end later than `until` on the monotonic clock.
     `limit` may be changed from another thread; at its deadline this returns what it has.
     """
-    dimensions, coordinates = len(problem.space), coordinates or problem.grid
-    limit = limit or Budget()
-    spent = -math.inf if count else 0.0
+    discretisation = source if isinstance(source, Discretisation) else discretise(source)
+    problem, effort, limit = discretisation.problem, discretisation.effort, limit or Budget()
+    where = Where.of(problem, coordinates or discretisation.everywhere(discretisation.where()))
+    is_limited, most = not count, count or effort.check_samples
+    if not count and math.isinf(until):
+        most = effort.untimed_samples or most
     held_out = [len(p.values) // 5 for p in problem.priors.values() if isinstance(p, Samples)]
-    count = min([count or _SAMPLES[dimensions], *held_out]) if problem.inputs else 1
-    inputs = problem.draw(NumpyRandom(0, stream, held_out=True), count)
-    solver = Solver(problem, coordinates, _TOLERANCE[dimensions])
+    most = min([most, *held_out]) if problem.inputs else 1
+    inputs = problem.draw(NumpyRandom(0, stream, held_out=True), most)
+    events = np.zeros(0) if where.steady else event_times(problem, inputs)
+    everything = where.with_times(np.concatenate([where.times, events]))
+    solver = discretisation.solver(everything, effort.check_tolerance, refines=False)
+    if effort.untimed_samples:
+        rows, parts, failed = _one_by_one(solver, inputs, most, limit, until)
+    else:
+        limit.deadline = min(limit.deadline, until)
+        rows, parts, failed = _in_batches(solver, inputs, most, limit, is_limited)
+    solved, fields, split = select(inputs, rows), joined(parts), len(where.times)
+    late = Reference(solved, where.with_times(events), select(fields, np.s_[:, split:]), 0.0)
+    return Reference(
+        solved,
+        where,
+        select(fields, np.s_[:, :split]),
+        solver.error,
+        late if len(events) else None,
+        select(inputs, failed) if failed else {},
+    )
+
+
+def _in_batches(
+    solver: ReferenceSolver, inputs: Arrays, count: int, limit: Budget, is_limited: bool
+) -> _Solved:
+    """For a solver that counts its work, and gives the best answer that the work allows."""
     parts: list[dict[str, NDArray]] = []
-    done, took = 0, 0.0
+    done, took, spent = 0, 0.0, 0.0 if is_limited else -math.inf
     while done < count and (not parts or time.monotonic() + took < limit.deadline):
         if spent > (_TOTAL_WORK if done >= _FEW else _WORK_FOR_FEW):
             break
@@ -68,4 +113,28 @@ def solve_unseen(
         parts.append(part)
         done, took = done + size, time.monotonic() - begun
         spent += _BATCH_WORK - limit.work
-    return Reference(select(inputs, slice(done)), coordinates, joined(parts), solver.error)
+    return list(range(done)), parts, []
+
+
+def _one_by_one(
+    solver: ReferenceSolver, inputs: Arrays, count: int, limit: Budget, until: float
+) -> _Solved:
+    """For a solver that gives all or nothing. The first solution may take as long as it needs."""
+    rows, parts, failed, started = [], [], [], time.monotonic()
+    for row in range(count):
+        now = time.monotonic()
+        if parts and now + (now - started) / row > until:
+            break
+        if parts:
+            limit.deadline = min(limit.deadline, until + (now - started) / row)
+        try:
+            parts.append(solver.attempt(select(inputs, [row]), limit))
+            rows.append(row)
+        except ComputationError:
+            is_late = time.monotonic() >= limit.deadline
+            if not parts and (is_late or row + 1 == min(count, _MOST_FAILURES)):
+                raise
+            if is_late:
+                break
+            failed.append(row)
+    return rows, parts, failed

@@ -10,11 +10,15 @@ import onnxruntime
 from numpy.typing import NDArray
 
 from latentno import __version__
+from latentno.discretisation.where import Where
 from latentno.errors import ComputationError
-from latentno.inference.batches import precision_for
 from latentno.inference.surrogate import Arrays, Surrogate
 from latentno.io.onnx.graph import Graph
 from latentno.io.onnx.rules import convert
+
+
+def precision_for(offset: float) -> type:
+    return np.float64 if offset else np.float32
 
 
 def as_onnx(surrogate: Surrogate, space: Arrays) -> bytes:
@@ -69,7 +73,7 @@ def _times(graph: Graph, surrogate: Surrogate) -> tuple[str, str]:
 
 def _trace(surrogate: Surrogate, space: Arrays) -> tuple[Any, list[str]]:
     """The jaxpr for any number of samples and of times, and the names of its results."""
-    function = surrogate.operator.function_of_time(space)
+    function = surrogate.operator.function_of_time(Where(surrogate.problem, space))
     samples, times = jax.export.symbolic_shape("samples, times")
     inputs = {
         name: jax.ShapeDtypeStruct((samples, *field.points), np.float32)

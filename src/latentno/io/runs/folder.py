@@ -19,13 +19,12 @@ from numpy.typing import NDArray
 
 from latentno.errors import InputError
 from latentno.io.problem_files import Problem
+from latentno.io.runs.formats import FORMAT_VERSION, migrated, named_arrays
 from latentno.io.runs.tensors import PARTIAL, read_tensors, write_json, write_tensors
 from latentno.models.plan import Plan
 from latentno.models.settings import merge
 from latentno.problem.priors import Samples
 
-# Version 1 lacks `Plan.local_signals`, whose default is what that version did.
-FORMAT_VERSION = 2
 _RECORD, _PLAN, _CHECKPOINT = "run.json", "plan.safetensors", "checkpoint.safetensors"
 _CHECK, _RESULT, _LOCK = "check.safetensors", "result.json", ".lock"
 _LABELS = "labels.safetensors"
@@ -33,6 +32,8 @@ PICTURE, REPORT = "check.png", "report.html"
 _FINDINGS = (_RESULT, PICTURE, REPORT, _CHECK)
 # In the order in which they are removed: without the record, a folder is no run.
 _FILES = (*_FINDINGS, _RECORD, _CHECKPOINT, _PLAN, _LABELS)
+# What the plan's file holds of the problem: the samples of its priors, and its shape.
+_SAMPLES, _DOMAIN = "samples/", "domain/"
 _LIBRARIES = ("latentno", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "sympy")
 
 
@@ -52,6 +53,8 @@ class Position:
 
 
 class Run:
+    """The files of one training: its problem, plan, checkpoint and check."""
+
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
 
@@ -121,8 +124,7 @@ class Run:
             "versions": {"python": platform.python_version()}
             | {name: importlib.metadata.version(name) for name in _LIBRARIES},
         }
-        samples = {f"samples/{name}": values for name, values in own_samples(problem).items()}
-        write_tensors(self.folder / _PLAN, plan.arrays | samples, _digest(record))
+        write_tensors(self.folder / _PLAN, plan.arrays | _problem_arrays(problem), _digest(record))
         if labels:
             write_tensors(self.folder / _LABELS, labels, _digest(record))
         self.save(state, position)
@@ -169,16 +171,13 @@ class Run:
             arrays, digest = read_tensors(self.folder / _PLAN)
             if digest != _digest(record):
                 raise ValueError(f"{_RECORD} is not the one that the weights were trained for")
-            samples = {
-                name.removeprefix("samples/"): arrays.pop(name)
-                for name in list(arrays)
-                if name.startswith("samples/")
-            }
-            problem = Problem._from(record["problem"], self.folder, samples)
+            samples, mesh = (_taken(arrays, prefix) for prefix in (_SAMPLES, _DOMAIN))
+            record = migrated(record)
+            problem = Problem.from_keys(record["problem"], self.folder, samples, mesh or None)
             return problem, Plan(merge(record["settings"]), arrays=arrays, **record["plan"])
 
     def save(self, state: Any, position: Position) -> None:
-        write_tensors(self.folder / _CHECKPOINT, _named(state), dataclasses.asdict(position))
+        write_tensors(self.folder / _CHECKPOINT, named_arrays(state), dataclasses.asdict(position))
         if (self.folder / _CHECK).exists() and not self._is_checked(position.step):
             for name in _FINDINGS:
                 (self.folder / name).unlink(missing_ok=True)
@@ -189,15 +188,21 @@ class Run:
         except InputError:
             return False
 
+    def position(self) -> Position:
+        return self.restore({})[1]
+
     def restore(self, template: Any) -> tuple[Any, Position]:
         """The stored arrays, in the shape of `template`: the whole state, or a part of it."""
         with self._reading():
             arrays, position = read_tensors(self.folder / _CHECKPOINT)
-            wanted = _named(template)
+            wanted = named_arrays(template)
             if any(
                 name not in arrays or arrays[name].shape != v.shape for name, v in wanted.items()
             ):
                 raise ValueError(f"{_CHECKPOINT} belongs to another run")
+            for name, values in wanted.items():
+                if (found := arrays[name].dtype) != values.dtype:
+                    raise ValueError(f"{_CHECKPOINT} holds {name} as {found}, not {values.dtype}")
             tree = jax.tree.unflatten(
                 jax.tree.structure(template), [arrays[name] for name in wanted]
             )
@@ -229,16 +234,24 @@ def own_samples(problem: Problem) -> dict[str, NDArray]:
 
 
 def same_problem(first: Problem, second: Problem) -> bool:
-    samples = own_samples(first), own_samples(second)
-    return first.table == second.table and all(
-        np.array_equal(values, samples[1][name]) for name, values in samples[0].items()
+    """Whether their texts agree, and the files that those name."""
+    arrays = _problem_arrays(first), _problem_arrays(second)
+    return (
+        first.table == second.table
+        and arrays[0].keys() == arrays[1].keys()
+        and all(np.array_equal(values, arrays[1][name]) for name, values in arrays[0].items())
     )
+
+
+def _problem_arrays(problem: Problem) -> dict[str, NDArray]:
+    parts = ((_SAMPLES, own_samples(problem)), (_DOMAIN, problem.domain.arrays()))
+    return {prefix + name: values for prefix, arrays in parts for name, values in arrays.items()}
+
+
+def _taken(arrays: dict[str, NDArray], prefix: str) -> dict[str, NDArray]:
+    """Remove the arrays whose names start so, and give them by the rest of their names."""
+    return {n.removeprefix(prefix): arrays.pop(n) for n in list(arrays) if n.startswith(prefix)}
 
 
 def _digest(record: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()
-
-
-def _named(tree: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}

@@ -1,6 +1,7 @@
 """The default recipe's operator: it marches through the windows, and reads the fields out."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,17 +11,41 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from latentno._xla.layout import samples_last
+from latentno.discretisation.spectral.discretisation import SpectralDiscretisation
 from latentno.discretisation.spectral.galerkin import States
+from latentno.discretisation.spectral.outputs import values_for_outputs
 from latentno.discretisation.spectral.projection import synthesize
 from latentno.discretisation.spectral.readout import Readout
-from latentno.models.operator import FieldFunction
+from latentno.discretisation.spectral.sampling import unit_grid
+from latentno.discretisation.where import Where
+from latentno.models.operator import FieldFunction, Program, SeriesOperator
+from latentno.models.plan import Plan
 from latentno.problem.interpolation import along
+from latentno.problem.problem import Problem
 from latentno.problem.symbols import Jet, expand_fluxes
-from latentno.recipes.default.time_interpolant import TimeInterpolant
+from latentno.recipes.default.time_interpolant import TimeInterpolant, fit_time_interpolant
 from latentno.recipes.default.window import SpectralNetwork, Window, WindowModel
 
+# From this many samples on, vector instructions pay.
+_WIDE = 8
 
-class SpectralOperator(WindowModel):
+
+class SpectralOperator(WindowModel, SeriesOperator):
+    """u = Σₖ cₖ(ξ, t) φₖ(x) in a spectral basis, with c from one window of time after another."""
+
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        super().__init__(problem, plan)
+        self.problem, self.discretisation = problem, SpectralDiscretisation(problem)
+
+    def readout(self, where: Where) -> Readout:
+        return Readout(self.galerkin, where)
+
+    def values_per_sample(self, where: Where) -> int:
+        outputs = values_for_outputs(self.problem, where.names, self.galerkin.sizes)
+        most = max(where.size if where.fields else 0, outputs, math.prod(self.galerkin.sizes), 256)
+        return (len(where.times) + 8) * most
+
     def march(
         self,
         network: SpectralNetwork,
@@ -61,14 +86,12 @@ class SpectralOperator(WindowModel):
         states = self.states(network, window, s, decoded)
         return self.galerkin.extend(states, window.bound, self.time(window, s), jnp)
 
-    def function_of_time(
-        self, coordinates: Mapping[str, NDArray]
-    ) -> Callable[..., dict[str, Array]]:
+    def function_of_time(self, where: Where) -> Callable[..., dict[str, Array]]:
         """As `function`, but the times, on the unit scale, are a third argument.
 
         Every window is then evaluated at every time, and the right one is picked.
         """
-        readout = Readout(self.galerkin, coordinates)
+        readout = self.readout(where)
 
         def predict(
             network: SpectralNetwork, inputs: Mapping[str, Array], times: Array
@@ -89,13 +112,19 @@ class SpectralOperator(WindowModel):
         return predict
 
     def series(
+        self, network: SpectralNetwork, inputs: Mapping[str, Array], times: NDArray
+    ) -> dict[str, Array]:
+        extended = self._extended_states(network, inputs, times)
+        return {n: extended[self.galerkin.states.index(Jet(n))] for n in self.problem.unknowns}
+
+    def _extended_states(
         self,
         network: SpectralNetwork,
         inputs: Mapping[str, Array],
         times: NDArray,
         interpolant: TimeInterpolant | None = None,
     ) -> States:
-        """Extended coefficients at unit times. With a `interpolant` for these times, the decoder
+        """Extended coefficients at unit times. With an `interpolant` for these times, the decoder
         runs at its few times alone."""
 
         def read(window: Window, s: Array) -> States:
@@ -107,14 +136,36 @@ class SpectralOperator(WindowModel):
 
         return self.march(network, inputs, times, read)
 
-    def function(self, coordinates: Mapping[str, NDArray]) -> FieldFunction:
-        readout = Readout(self.galerkin, coordinates)
-        times = self.system.problem.axes["t"].unit(coordinates["t"])
+    def function(self, where: Where) -> FieldFunction:
+        readout, times = self.readout(where), where.unit_times
 
         def predict(network: SpectralNetwork, inputs: Mapping[str, Array]) -> dict[str, Array]:
-            return readout(self.series(network, inputs, times), inputs, times[None], jnp)
+            return readout(self._extended_states(network, inputs, times), inputs, times[None], jnp)
 
         return predict
+
+    def program(self, network: SpectralNetwork, where: Where, size: int) -> Program:
+        """XLA gives the coefficients, the stated values and the outputs. NumPy does the rest."""
+        readout, times = self.readout(where), where.unit_times
+        states: Callable[..., States] = functools.partial(self._extended_states, times=times)
+        if size >= _WIDE:
+            interpolant = fit_time_interpolant(self, network, times)
+            states = samples_last(functools.partial(states, interpolant=interpolant))
+
+        def function(network: SpectralNetwork, inputs: Mapping[str, Array]) -> Any:
+            extended = states(network, inputs)
+            series = {name: extended[readout.row(name)] for name in where.fields}
+            stated = {name: readout.stated(name, inputs, times[None], jnp) for name in series}
+            return series, stated, readout.outputs(extended, inputs, times[None], jnp)
+
+        def write(computed: Any, inputs: Any, results: Mapping[str, NDArray]) -> dict[str, Array]:
+            series, stated, outputs = computed
+            for name in series:
+                readout.write(name, series[name], stated[name], times, results[name])
+            self.write(outputs, {name: results[name] for name in outputs})
+            return series | outputs
+
+        return Program(function, write)
 
     def latent(
         self, network: SpectralNetwork, inputs: Mapping[str, Array], times: NDArray
@@ -125,10 +176,10 @@ class SpectralOperator(WindowModel):
         return self.march(network, inputs, times, read)
 
     def residuals(
-        self, coordinates: Mapping[str, NDArray]
+        self, where: Where
     ) -> Callable[[SpectralNetwork, Mapping[str, Array]], list[Array]]:
         galerkin, system, problem = self.galerkin, self.system, self.system.problem
-        grid, times = Readout(galerkin, coordinates).grid, problem.axes["t"].unit(coordinates["t"])
+        grid, times = unit_grid(where), where.unit_times
         equations = [system.scaled(expand_fluxes(r, problem.over)) for r in problem.residuals]
 
         def evaluate(network: SpectralNetwork, inputs: Mapping[str, Array]) -> list[Array]:

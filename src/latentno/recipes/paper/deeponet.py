@@ -15,10 +15,14 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from latentno.discretisation.spectral.discretisation import SpectralDiscretisation
 from latentno.discretisation.spectral.grid import Grid
+from latentno.discretisation.spectral.outputs import Outputs, values_for_outputs
+from latentno.discretisation.spectral.sampling import unit_grid
 from latentno.discretisation.spectral.system import System
+from latentno.discretisation.where import Where
 from latentno.models.networks import MLP, LatentNetwork
-from latentno.models.operator import FieldFunction
+from latentno.models.operator import FieldFunction, Operator
 from latentno.models.plan import Plan
 from latentno.problem.equations import unknown_jets
 from latentno.problem.functions import Array
@@ -34,6 +38,8 @@ Form = tuple[tuple[Jet, float], ...]
 Basis = dict[int, Array]
 # The vanilla trunk predicts this many points at once.
 _POINTS_AT_ONCE = 2**16
+# Outputs take the trunk to be as smooth as this many modes along each axis.
+_MODES = 16
 Key = TypeVar("Key")
 
 
@@ -50,10 +56,18 @@ def flattened(points: Coordinates) -> dict[str, Array]:
     return {axis: values.ravel() for axis, values in zip(points, mesh, strict=True)}
 
 
-class DeepONet(abc.ABC):
+class DeepONet(Operator):
+    """What the two share: a trunk that is a network of the coordinates."""
+
+    cannot_march = (
+        "the paper's networks cannot march",
+        "Lengthen domain.t, or train with the default recipe",
+    )
+
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.plan, self.system = plan, System(problem, plan.scales)
         self.problem, self._model = problem, plan.settings.model
+        self.discretisation = SpectralDiscretisation(problem)
         self.trunk = Trunk(self.system, self._model)
         assert self._model.basis
         self._basis = self._model.basis
@@ -97,36 +111,47 @@ class DeepONet(abc.ABC):
         last = trunk.layers[-1].matrix
         return {n: part @ last.T for n, part in zip(self.problem.unknowns, parts, strict=True)}
 
-    def _unit(self, coordinates: Mapping[str, NDArray]) -> tuple[NDArray, dict[str, NDArray]]:
-        points = {name: axis.unit(coordinates[name]) for name, axis in self.problem.axes.items()}
-        return points.pop("t"), points
+    def values_per_sample(self, where: Where) -> int:
+        outputs = values_for_outputs(self.problem, where.names, [_MODES] * len(self.problem.space))
+        return (len(where.times) + 8) * max(where.size, outputs, 256)
 
-    def function(self, coordinates: Mapping[str, NDArray]) -> FieldFunction:
-        times, predict = self._unit(coordinates)[0], self.function_of_time(coordinates)
+    def function(self, where: Where) -> FieldFunction:
+        times, predict = where.unit_times, self.function_of_time(where)
         return lambda network, inputs: predict(network, inputs, jnp.asarray(times, float))
 
-    def function_of_time(
-        self, coordinates: Mapping[str, NDArray]
-    ) -> Callable[..., dict[str, Array]]:
-        points = {
-            axis: self.problem.axes[axis].unit(coordinates[axis]) for axis in self.problem.space
-        }
+    def function_of_time(self, where: Where) -> Callable[..., dict[str, Array]]:
+        points, inside = unit_grid(where).points, where.in_bounds
+        outputs = Outputs(self.system, where.names, [_MODES] * len(points))
 
         def predict(
             network: DeepONetwork, inputs: Mapping[str, Array], times: Array
         ) -> dict[str, Array]:
-            at, shape = flattened(points), (-1, times.shape[0], *map(len, points.values()))
-            found = self._values(network, inputs, times, at)
-            factor = self.trunk.multiplier(_with_times(times, at))
-            return {n: (v * factor("") if factor else v).reshape(shape) for n, v in found.items()}
+            def unknowns(at: Coordinates, shape: tuple[int, ...]) -> dict[str, Array]:
+                found = self._values(network, inputs, times, at)
+                factor = self.trunk.multiplier(_with_times(times, at))
+                return {
+                    name: (v * factor("") if factor else v).reshape(-1, times.shape[0], *shape)
+                    for name, v in found.items()
+                }
+
+            def field(grid: Grid, jet: Jet, is_pointwise: bool) -> Array:
+                if not jet.subscript:
+                    return unknowns(flattened(grid.points), grid.shape)[jet.name]
+                (values,) = self.fields(network, inputs, times, grid.points, [((jet, 1.0),)])
+                return values.reshape(*values.shape[:2], *grid.shape)
+
+            at = flattened(points) if where.is_grid else jax.tree.map(jnp.asarray, points)
+            found = unknowns(at, where.shape)
+            if not inside.all():
+                found = {name: jnp.where(inside, values, np.nan) for name, values in found.items()}
+            count = next(iter(found.values())).shape[0]
+            found |= outputs(field, inputs, times[None], count, jnp)
+            return {name: found[name] for name in where.names}
 
         return predict
 
-    def residuals(
-        self, coordinates: Mapping[str, NDArray]
-    ) -> Callable[[DeepONetwork, Mapping[str, Array]], list[Array]]:
-        problem, (times, points) = self.problem, self._unit(coordinates)
-        grid = Grid(problem, points)
+    def residuals(self, where: Where) -> Callable[[DeepONetwork, Mapping[str, Array]], list[Array]]:
+        problem, times, grid = self.problem, where.unit_times, unit_grid(where)
         expressions = [
             self.system.scaled(expand_fluxes(r, problem.over)) for r in problem.residuals
         ]
@@ -134,7 +159,7 @@ class DeepONet(abc.ABC):
         forms = [((jet, 1.0),) for jet in wanted]
 
         def evaluate(network: DeepONetwork, inputs: Mapping[str, Array]) -> list[Array]:
-            found = self.fields(network, inputs, jnp.asarray(times, float), points, forms)
+            found = self.fields(network, inputs, jnp.asarray(times, float), grid.points, forms)
             shaped = [values.reshape(*values.shape[:2], *grid.shape) for values in found]
             state = dict(zip(wanted, shaped, strict=True)).__getitem__
             return list(map(grid.evaluator(jnp, inputs, times[None], state), expressions))
