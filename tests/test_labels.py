@@ -10,6 +10,7 @@ from latentno._xla.compilation import compiled
 from latentno.analysis.check.reference import solve_unseen
 from latentno.api.configure import choose_settings, overrides_from
 from latentno.api.labels import solve_labels, with_latent_targets
+from latentno.discretisation.factory import discretise
 from latentno.inference.surrogate import Surrogate
 from latentno.io.runs.folder import Run
 from latentno.recipes.factory import objective_for, operator_for, plan_for
@@ -30,7 +31,7 @@ def decaying(a, t, x, rate):
 
 @pytest.fixture(scope="module")
 def labels():
-    return solve_labels(HEAT, 6, lambda fraction, text: None)
+    return solve_labels(discretise(HEAT), 6, lambda fraction, text: None)
 
 
 def test_solved_labels_are_right_and_are_not_the_validation_inputs(labels):

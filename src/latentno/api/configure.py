@@ -6,9 +6,10 @@ from typing import Any
 from latentno.discretisation.factory import choice
 from latentno.errors import InputError
 from latentno.io.presets import preset_tables
-from latentno.models.relevance import asks_for_a_basis, idle_settings, recipe_of
 from latentno.models.settings import Settings, merge, nested
 from latentno.problem.problem import Problem
+from latentno.recipes.factory import recipe_of
+from latentno.recipes.relevance import asks_for_a_basis, idle_settings, needing_a_basis
 
 
 def overrides_from(settings: Mapping[str, Any] | None, model: str | None) -> dict[str, Any]:
@@ -76,13 +77,11 @@ def settings_for_each(
 def _check_recipe(problem: Problem, settings: Settings) -> None:
     model, recipe = settings.model, recipe_of(problem, settings)
     if recipe == "reduced":
-        for key in ("trunk", "kind"):
-            if getattr(model, key) != getattr(Settings().model, key):
-                raise InputError(
-                    f"model.{key} = {getattr(model, key)} needs a spectral discretisation, and "
-                    f"this problem gets a mesh: {choice(problem, model.discretisation)[1]}. "
-                    "Leave it out."
-                )
+        for key in needing_a_basis(settings):
+            raise InputError(
+                f"{key} asks for a model that needs a spectral basis, and finite elements are "
+                f"used because {choice(problem, model.discretisation)[1]}. Leave it out."
+            )
     elif recipe == "default":
         for key, least, values in (("modes", 6, model.modes), ("stages", 1, [model.stages])):
             if any(value is not None and value < least for value in values or ()):

@@ -9,12 +9,12 @@ from latentno.errors import InputError
 from latentno.io.runs.tensors import check_writable, write_atomically
 from latentno.models.networks import parameter_count
 from latentno.models.plan import Plan
-from latentno.models.relevance import idle_settings, recipe_of
 from latentno.models.settings import Settings
 from latentno.problem.conditions import Condition
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import show
-from latentno.recipes.factory import operator_for, plan_for
+from latentno.recipes.factory import operator_for, plan_for, recipe_of
+from latentno.recipes.relevance import idle_settings
 
 
 def check(

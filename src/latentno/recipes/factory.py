@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
+from typing import Literal
 
 from latentno.discretisation.base import Discretisation, Report
-from latentno.discretisation.factory import choice, discretise
+from latentno.discretisation.factory import choice, discretise, uses_mesh
 from latentno.models.operator import Operator
 from latentno.models.plan import Plan
-from latentno.models.relevance import recipe_of
 from latentno.models.settings import Settings
 from latentno.problem.problem import Problem
 from latentno.recipes.default.loss import ProjectedLoss
@@ -20,6 +20,13 @@ from latentno.training.labels import Labels, WeightedLoss
 from latentno.training.objective import Objective
 
 _DEFAULT_DATA_BATCH = 4
+
+
+def recipe_of(problem: Problem, settings: Settings) -> Literal["default", "paper", "reduced"]:
+    """Which of the packages in `recipes` makes the model."""
+    if uses_mesh(problem, settings.model.discretisation):
+        return "reduced"
+    return "default" if settings.model.trunk == "spectral" else "paper"
 
 
 def plan_for(

@@ -1,10 +1,8 @@
 """Which settings would have no effect, given the others, and why."""
 
-from typing import Literal
-
-from latentno.discretisation.factory import uses_mesh
 from latentno.models.settings import Settings
 from latentno.problem.problem import Problem
+from latentno.recipes.factory import recipe_of
 
 _SPECTRAL_ONLY = (
     "model.modes model.components model.frequencies model.probes model.stages model.windows "
@@ -23,20 +21,18 @@ _NOT_ON_A_MESH = (
 )
 
 
-def recipe_of(problem: Problem, settings: Settings) -> Literal["default", "paper", "reduced"]:
-    """Which of the packages in `recipes` makes the model."""
-    if uses_mesh(problem, settings.model.discretisation):
-        return "reduced"
-    return "default" if settings.model.trunk == "spectral" else "paper"
+def needing_a_basis(settings: Settings) -> list[str]:
+    """The keys whose values ask for a model that only a spectral discretisation has."""
+    usual = Settings().model
+    keys = ("trunk", "kind")
+    return [f"model.{key}" for key in keys if getattr(settings.model, key) != getattr(usual, key)]
 
 
 def asks_for_a_basis(settings: Settings) -> bool:
     """Whether they state something that has its usual meaning only on a spectral basis."""
     keys = (key.split(".") for key in f"model.modes {_NOT_ON_A_MESH}".split())
-    model = settings.model
-    return (model.trunk, model.kind) != ("spectral", "latent") or any(
-        getattr(getattr(settings, table), key) is not None for table, key in keys
-    )
+    stated = (getattr(getattr(settings, table), key) is not None for table, key in keys)
+    return any(stated) or bool(needing_a_basis(settings))
 
 
 def idle_settings(problem: Problem, settings: Settings, has_data: bool) -> dict[str, str]:
