@@ -1,0 +1,1 @@
+"""Lagrange finite elements: the weak form, its assembly, and the reference solver."""

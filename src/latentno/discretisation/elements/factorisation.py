@@ -1,0 +1,131 @@
+"""Sparse direct solves: NGSolve's LDLᵀ for symmetric matrices, and SuperLU for the others."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from latentno.errors import ComputationError
+
+# Below this many entries SuperLU is done before NGSolve is imported.
+_SMALL = 200_000
+# What a zero on the diagonal becomes, once the matrix is scaled.
+_REGULARISATION = 1e-9
+# Backward errors: the one aimed at, and the worst that refinement can mend.
+_AIM, _USABLE = 1e-12, 1e-4
+
+
+class SingularMatrix(ComputationError):
+    """The linear equations have no unique solution."""
+
+
+class Factorisation:
+    """Solves A x = b for one sparse matrix.
+
+    A is scaled to a unit diagonal and factorised without pivoting, which keeps the ordering that
+    limits fill. The zero diagonal of a constraint is made slightly negative, so that the factors
+    exist in any order (Vanderbei, 1995); iterative refinement removes the effect. If a trial solve
+    fails all the same, rows are exchanged after all.
+    """
+
+    def __init__(self, matrix: sp.spmatrix) -> None:
+        matrix = sp.csr_matrix(matrix)
+        self.size = matrix.shape[0]
+        # The number of entries in the factors, which measures their memory and a solve's cost.
+        self.entries = self._refinements = 0
+        if not np.isfinite(matrix.data).all():
+            raise SingularMatrix("the linearised equations hold values that are not finite.")
+        self._scale, is_constraint = _scaling(matrix)
+        rows = np.repeat(self._scale, np.diff(matrix.indptr))
+        scaled = matrix.data * rows * self._scale[matrix.indices]
+        self._matrix = matrix = sp.csr_matrix((scaled, matrix.indices, matrix.indptr), matrix.shape)
+        if not self.size:
+            return
+        wanted = np.random.default_rng(0).standard_normal(self.size)
+        right = matrix @ wanted
+        is_symmetric = np.abs(right - matrix.T @ wanted).max() < 1e-11 * np.abs(right).max()
+        shifted = (
+            matrix - sp.diags(_REGULARISATION * is_constraint) if is_constraint.any() else matrix
+        )
+        attempts = [lambda: self._lu(shifted, False), lambda: self._lu(matrix, True)]
+        if is_symmetric and matrix.nnz > _SMALL:
+            attempts.insert(0, lambda: self._cholesky(shifted))
+        for attempt in attempts:
+            try:
+                self._apply = attempt()
+            except (RuntimeError, ImportError):
+                continue
+            with np.errstate(all="ignore"):
+                found = self._apply(right, False)
+                error = np.linalg.norm(right - matrix @ found) / np.linalg.norm(right)
+            if error < _USABLE:
+                self._refinements = (
+                    int(np.log(_AIM) / np.log(max(error, 1e-300))) if error > 1e-10 else 0
+                )
+                return
+        raise SingularMatrix("the linearised equations are singular.")
+
+    def solve(self, right: NDArray, transpose: bool = False, refine: bool = True) -> NDArray:
+        """A⁻¹b or A⁻ᵀb, for b of shape [n] or [n, k]. An outer iteration need not `refine`."""
+        if not np.size(right):
+            return np.zeros(np.shape(right))
+        scale = self._scale if np.ndim(right) == 1 else self._scale[:, None]
+        right = scale * right
+        result = self._apply(right, transpose)
+        for _ in range(self._refinements if refine else 0):
+            product = (self._matrix.T if transpose else self._matrix) @ result
+            result += self._apply(right - product, transpose)
+        return scale * result
+
+    def _lu(self, matrix: sp.csr_matrix, pivots: bool) -> Callable[[NDArray, bool], NDArray]:
+        from scipy.sparse.linalg import splu
+
+        if pivots:
+            factors = splu(matrix.tocsc())
+        else:
+            options = {"SymmetricMode": True}
+            factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+        self.entries = factors.nnz
+        return lambda right, transpose: factors.solve(right, "T" if transpose else "N")
+
+    def _cholesky(self, matrix: sp.csr_matrix) -> Callable[[NDArray, bool], NDArray]:
+        import ngsolve
+        import pyngcore
+
+        lower = sp.tril(matrix, format="coo")
+        arrays = [kind(lower.nnz) for kind in (pyngcore.Array_I_S,) * 2 + (pyngcore.Array_D_S,)]
+        for array, values in zip(arrays, (lower.row, lower.col, lower.data), strict=True):
+            array.NumPy()[:] = values
+        own = ngsolve.la.SparseMatrixd.CreateFromCOO(*arrays, *matrix.shape)
+        # Named, since the default may be UMFPACK, which is under the GPL.
+        inverse = own.Inverse(inverse="sparsecholesky")
+        self.entries = inverse.nze
+
+        def apply(right: NDArray, transpose: bool, kept: object = own) -> NDArray:
+            columns = np.array(right.T, float, order="C", ndmin=2)
+            result = np.empty_like(columns)
+            for column, into in zip(columns, result, strict=True):
+                inverse.Mult(ngsolve.BaseVector(column), ngsolve.BaseVector(into))
+            return result.T.reshape(right.shape)
+
+        return apply
+
+
+def factorise(matrix: sp.spmatrix) -> Factorisation:
+    return Factorisation(matrix)
+
+
+def _scaling(matrix: sp.csr_matrix) -> tuple[NDArray, NDArray]:
+    """s for which diag(s) A diag(s) has a diagonal of ±1, and the rows where that is zero.
+
+    There the diagonal of the Schur complement, Σⱼ |AᵢⱼAⱼᵢ/Aⱼⱼ|, stands in for it.
+    """
+    diagonal = np.abs(matrix.diagonal())
+    is_constraint = diagonal == 0
+    for _ in range(3):
+        if not len(missing := np.flatnonzero(diagonal == 0)):
+            break
+        inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+        diagonal[missing] = abs(matrix[missing].multiply(matrix[:, missing].T)) @ inverse
+    return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)), is_constraint

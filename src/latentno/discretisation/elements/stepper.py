@@ -1,0 +1,285 @@
+"""Adaptive implicit steps in time, with dense output.
+
+Between two switches the steps are that interval over powers of two. So few sizes occur, and each
+one's factorisation serves many steps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from latentno.discretisation.elements.factorisation import SingularMatrix
+from latentno.discretisation.elements.newton import Frozen, Linearisation, steady_state
+from latentno.discretisation.elements.norms import Norms
+from latentno.discretisation.elements.system import System
+from latentno.discretisation.elements.tableaux import GAMMA, RUNNING, STARTING
+from latentno.discretisation.landmarks import rounding
+from latentno.discretisation.switches import switch_times
+from latentno.errors import ComputationError
+
+# Newton's method stops at this share of the tolerance.
+_NEWTON_SHARE = 0.03
+_MOST_HALVINGS, _FIRST_HALVINGS = 46, 3
+# Entries of all the factorisations that are kept.
+_KEPT_ENTRIES = 6e7
+# The stages through which a cubic gives an unknown that has no time derivative.
+_CUBIC, _TRIAL = [0, 2, 3, 5], 4
+
+
+class _Matrices(NamedTuple):
+    """For one step size: the factorised Jacobian, and its part from the time derivatives."""
+
+    linearisation: Linearisation
+    inertia: sp.csr_matrix
+
+
+class _Step(NamedTuple):
+    """The stages Y and slopes K of one step, as [stage, U or U', size]."""
+
+    start: float
+    length: float
+    stages: NDArray
+    slopes: NDArray
+
+
+class Stepper:
+    """Integrates one system. Each step's L2 error is below `tolerance` times the variation.
+
+    `variation` may give that for each unknown; otherwise it is taken from the steps so far.
+    """
+
+    def __init__(self, system: System, tolerance: float, variation: NDArray | None = None) -> None:
+        self._system, self._tolerance = system, tolerance
+        self._norms = norms = Norms(system.elements)
+        orders = np.array([system.problem.time_order.get(name, 0) for name in norms.names])
+        self._levels, self._is_algebraic = max(1, orders.max()), norms.spread(orders == 0)
+        self._axis = system.problem.axes["t"]
+        self._variation = np.zeros(len(orders)) if variation is None else variation
+        self._is_known = variation is not None
+        self._kept: dict[float, _Matrices] = {}
+        self._contraction = 0.5
+        self.steps = self.factorisations = 0
+
+    def run(self, times: NDArray) -> NDArray:
+        """[time, derivative, size]: U, U' and, if the equations hold it, U'', at ascending times."""
+        system, start, slack = self._system, self._axis.start, rounding(self._axis)
+        first = self._consistent(system.initial()[: self._levels])
+        self._centre = self._norms.spread(self._norms.mean(first[0]))
+        self._results = np.zeros((len(times), self._levels + 1, system.size))
+        self._times, self._done = times, int(np.searchsorted(times, start + slack, "right"))
+        self._results[: self._done] = first
+        self._end = max(times[-1], start + 1e-6 * self._axis.length)
+        until = self._end if self._end > self._axis.stop else None
+        switches = switch_times(system.problem, system.sample.inputs, until)
+        edges = [start, *switches[switches < self._end - slack], self._end]
+        state, length = first[:-1], (self._end - start) / 2**_FIRST_HALVINGS
+        for begin, end in zip(edges, edges[1:], strict=False):
+            state, length = self._cross(begin, end, state, length)
+        return self._results
+
+    def _consistent(self, state: NDArray) -> NDArray:
+        """The initial state with its derivatives, and with what its constraints determine.
+
+        Those come from two very short implicit Euler steps, since the first may have to project.
+        """
+        system, start = self._system, self._axis.start + rounding(self._axis)
+        state[0] = system.held(start, state[0])
+        if not np.isfinite(state).all():
+            raise ComputationError(f"the initial or boundary values are not finite{system.sample}.")
+        result = np.concatenate([state, 0 * state[:1]])
+        if self._is_algebraic.any():
+            length, now = 1e-7 * self._axis.length, result
+            for count in (1, 2):
+                stage = Frozen(system, start + count * length, 1 / length, now[:-1])
+                now = np.array(stage.states(steady_state(system, stage, now[0], now[0])[0]))
+                if not self._norms.is_pressure.any():
+                    break
+            result[0, self._is_algebraic], result[-1] = now[0, self._is_algebraic], now[-1]
+            result[1:, self._is_algebraic] = 0
+        return result
+
+    def _cross(
+        self, begin: float, end: float, state: NDArray, length: float
+    ) -> tuple[NDArray, float]:
+        """From one switch to the next. The position is `taken` steps of span / 2^halvings."""
+        system, span, slack = self._system, end - begin, rounding(self._axis)
+        self._window = begin + min(slack, span / 4), end - min(slack, span / 4)
+        state = np.concatenate([system.held(self._window[0], state[0])[None], state[1:]])
+        # The first step has no dense output, so it may not pass a time that is wanted.
+        wanted = self._times[self._done :][:1] - begin
+        halvings = max(0, math.ceil(math.log2(span / min([length, *wanted])) - 1e-6))
+        taken, slope, failures = 0, None, 0
+        while taken < 2**halvings:
+            length = span / 2**halvings
+            step = self._step(begin + taken * length, length, state, slope)
+            error = math.inf if step is None else self._error(step, slope is None)
+            if step is None or not error <= 1:
+                failures += 1
+                more = math.ceil(math.log2(error) / 4 + 0.2) if error < math.inf else 2
+                more = min(max(more, min(failures - 1, 3)), 4)
+                halvings, taken = halvings + more, taken << more
+                if span / 2**halvings < self._axis.length / 2**_MOST_HALVINGS:
+                    raise self._failure(begin + taken * span / 2**halvings, state[0])
+                continue
+            self._record(step, slope is None)
+            state, slope, taken = step.stages[-1], step.slopes[-1], taken + 1
+            fewer = 0 if failures else self._growth(error, length, 2**halvings - taken, taken)
+            halvings, taken, failures = halvings - fewer, taken >> fewer, 0
+        return state, max(length, min(4 * span, 4 * length))
+
+    def _growth(self, error: float, length: float, remaining: int, taken: int) -> int:
+        """How often to double the step: as the error allows, if that repays a factorisation."""
+        allowed = min(3, int(-math.log2(max(error, 1e-12) / 0.6) / 4))
+        cost = self._kept[_key(length)].linearisation.cost / 8
+        possible = min(allowed, (taken & -taken).bit_length() - 1)
+        if not remaining or possible < 1:
+            return 0
+        is_free = _key(length * 2**possible) in self._kept
+        if is_free or (remaining > 2 * cost and (possible == allowed or cost < 3)):
+            return possible
+        return 0
+
+    def _step(self, t: float, length: float, state: NDArray, slope: NDArray | None) -> _Step | None:
+        tableau = STARTING if slope is None else RUNNING
+        if not self._system.sample.is_seen(
+            t + length * np.sort(RUNNING.c), 10 * self._tolerance**0.75
+        ):
+            return None
+        stages, slopes = np.zeros((2, 6, *state.shape))
+        stages[0], slopes[0] = state, 0 if slope is None else slope
+        self._contraction = max(self._contraction, 1e-6) ** 0.8
+        self._scale = self._scales(state[0], t + length)[1]
+        for i in range(1, 6):
+            past = state + length * np.tensordot(tableau.a[i, :i], slopes[:i], 1)
+            time = min(max(t + tableau.c[i] * length, self._window[0]), self._window[1])
+            stage = Frozen(self._system, time, 1 / (GAMMA * length), past)
+            guess = past[0] + GAMMA * length * slopes[i - 1, 0]
+            guess = np.where(self._is_algebraic | (slope is None), stages[i - 1, 0], guess)
+            try:
+                found = self._solve(stage, self._system.held(time, guess), length)
+            except SingularMatrix:
+                found = None
+            if found is None:
+                self._kept.pop(_key(length), None)
+                return None
+            derivatives = stage.states(found)
+            stages[i], slopes[i] = derivatives[:-1], derivatives[1:]
+        return _Step(t, length, stages, slopes)
+
+    def _solve(self, stage: Frozen, state: NDArray, length: float) -> NDArray | None:
+        """Newton's method, with a new Jacobian only when the old one converges slowly."""
+        norms, last, renewals = self._norms, None, 0
+        matrices = self._kept.get(_key(length)) or self._factorise(stage, state, length)
+        for _ in range(16):
+            change = matrices.linearisation.solve(-stage.residual(state), refine=False)
+            if self._system.is_linear and not norms.is_pressure.any():
+                return state + change
+            scale = np.maximum(
+                self._scale, norms.shared(norms.rms(state + change - self._centre)) / 2
+            )
+            with np.errstate(all="ignore"):
+                size = (norms.rms(change, False) / scale)[~norms.is_pressure].max()
+            size /= _NEWTON_SHARE * self._tolerance
+            if last is None and not np.isfinite(size):
+                return None
+            if last is not None:
+                self._contraction = size / last if size < last else 1.0
+            if size * self._contraction < 1 - self._contraction or size < 1e-2:
+                return state + change
+            if last is None or size < last:
+                state = state + change
+            if last is not None and self._contraction > 0.25:
+                if (renewals := renewals + 1) > 3:
+                    return None
+                matrices, size = self._factorise(stage, state, length), None
+            last = size
+        return None
+
+    def _factorise(self, stage: Frozen, state: NDArray, length: float) -> _Matrices:
+        system, kept = self._system, self._kept
+        kept.pop(_key(length), None)
+        while sum(own.linearisation.factors.entries + 1e5 for own in kept.values()) > _KEPT_ENTRIES:
+            del kept[max(kept, key=lambda other: abs(math.log(other / length)))]
+        jacobian = stage.jacobian(state)
+        self._norms.learn_couplings(jacobian)
+        inertia = system.jacobian(stage.t, stage.states(state), (0, *stage.factors[1:]))
+        kept[_key(length)] = _Matrices(Linearisation(system, jacobian), inertia)
+        self.factorisations, self._contraction = self.factorisations + 1, 0.5
+        return kept[_key(length)]
+
+    def _scales(self, state: NDArray, t: float) -> tuple[NDArray, NDArray]:
+        """The variation so far, and the scale against which errors are judged.
+
+        Early on the variation is still growing, so it counts up to tenfold.
+        """
+        variation = np.maximum(self._variation, self._norms.rms(state - self._centre) / 2)
+        share = (t - self._axis.start) / (self._end - self._axis.start)
+        begun = self._norms.rms(self._results[0, 0] - self._centre) / 2 if self._done else 0
+        allowance = 1 if self._is_known else min(10, max(share, 1e-300) ** -0.5)
+        return variation, self._norms.scale(begun + allowance * (variation - begun).clip(0), state)
+
+    def _error(self, step: _Step, is_first: bool) -> float:
+        """The step's error over what is allowed, as F e + (1 - F) d with F = J⁻¹ M/(γh).
+
+        F passes the slow modes, for which e is the embedded method's difference. The fast modes
+        follow the forcing at every stage, so their error d is that of the dense output.
+        """
+        tableau, matrices = STARTING if is_first else RUNNING, self._kept[_key(step.length)]
+        embedded = step.length * (tableau.error @ step.slopes[:, 0])
+        dense = 0 * embedded
+        if not is_first:
+            dense = self._between(step, RUNNING.c[_TRIAL])[0] - step.stages[_TRIAL, 0]
+            dense = 3 * dense
+        filtered = matrices.linearisation.solve(matrices.inertia @ (embedded - dense), refine=False)
+        scale = self._scales(step.stages[-1, 0], step.start + step.length)[1]
+        with np.errstate(all="ignore"):
+            errors = self._norms.rms(dense + filtered) / scale
+        return float(errors[~self._norms.is_pressure].max() / self._tolerance)
+
+    def _between(self, step: _Step, share: float) -> NDArray:
+        """[derivative, size] within a step, from the cubic with the ends' values and slopes."""
+        s, length = share, step.length
+        ends = np.stack([step.stages[0], step.stages[-1], *(length * step.slopes[[0, -1]])])
+        values = [(1 + 2 * s) * (1 - s) ** 2, s**2 * (3 - 2 * s), s * (1 - s) ** 2, s**2 * (s - 1)]
+        slopes = [6 * s * (s - 1), 6 * s * (1 - s), (1 - s) * (1 - 3 * s), s * (3 * s - 2)]
+        result = np.concatenate([np.tensordot(values, ends, 1), [slopes @ ends[:, -1] / length]])
+        if self._is_algebraic.any():
+            weights = np.linalg.solve(np.vander(RUNNING.c[_CUBIC]).T, s ** np.arange(3, -1, -1))
+            np.copyto(result[0], weights @ step.stages[_CUBIC, 0], where=self._is_algebraic)
+        return result
+
+    def _record(self, step: _Step, is_first: bool) -> None:
+        end, system = step.start + step.length, self._system
+        self._variation = self._scales(step.stages[-1, 0], end)[0]
+        self.steps += 1
+        system.budget.share = (end - self._axis.start) / (self._end - self._axis.start)
+        if self.steps == 1 and not self._is_algebraic.any():
+            self._results[: self._done, -1] = step.slopes[1, -1]
+        while self._done < len(self._times) and self._times[self._done] <= end + rounding(
+            self._axis
+        ):
+            time, result = self._times[self._done], self._results[self._done]
+            result[:] = self._between(step, 1.0 if is_first else (time - step.start) / step.length)
+            result[0] = system.held(min(time, self._window[1]), result[0])
+            self._done += 1
+
+    def _failure(self, t: float, state: NDArray) -> ComputationError:
+        norms, sample = self._norms, self._system.sample
+        earlier = np.abs(self._results[: max(1, self._done), 0]).max()
+        if (
+            t > self._axis.start
+            and np.abs(state).max() > 1e3 * max(earlier, norms.rms(self._centre).max()) > 0
+        ):
+            return ComputationError(f"the solution blows up near t = {t:.6g}{sample}.")
+        return ComputationError(
+            f"the time steps cannot get past t = {t:.6g}{sample}: the implicit equations have no "
+            "finite solution there that Newton's method finds. Check that the equations are "
+            "defined and well posed for the values that the unknowns take."
+        )
+
+
+def _key(length: float) -> float:
+    return float(f"{length:.12g}")

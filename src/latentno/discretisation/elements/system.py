@@ -1,0 +1,178 @@
+"""The discrete equations R(t, U, U', U'') = 0 of one sample, and their Jacobian."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import sympy
+from numpy.typing import ArrayLike, NDArray
+
+from latentno.discretisation.budget import Budget
+from latentno.discretisation.elements import assembly
+from latentno.discretisation.elements.assembly import Coefficients, Values
+from latentno.discretisation.elements.discretisation import Elements
+from latentno.discretisation.elements.points import PointSet
+from latentno.discretisation.elements.sample import TIME, Program, Sample, States, varies
+from latentno.problem.problem import Problem
+from latentno.problem.symbols import Jet, as_jet, jets, split_terms
+
+Integrands = tuple[tuple[Jet, sympy.Expr], ...]
+
+
+class _Parts(NamedTuple):
+    """Integrands sorted by how they depend on time and on the unknowns."""
+
+    # Coefficients, constant in time, by (test jet, trial jet).
+    linear: dict[tuple[Jet, Jet], sympy.Expr]
+    # For each function of time alone, the integrands that it multiplies.
+    loads: dict[sympy.Expr, dict[Jet, sympy.Expr]]
+    rest: Integrands
+
+
+class _Pointwise:
+    """Integrands that must be evaluated at the points each time."""
+
+    def __init__(self, sample: Sample, points: PointSet, integrands: Integrands) -> None:
+        self.points, self._sample = points, sample
+        self.tests = [test for test, _ in integrands]
+        self.values = Program(sample, points, [integrand for _, integrand in integrands])
+        self.slopes = _slopes(integrands, sample.problem)
+
+    @functools.cached_property
+    def _program(self) -> Program:
+        return Program(self._sample, self.points, list(self.slopes.values()))
+
+    def coefficients(self, t: float, states: States, factors: Sequence[float]) -> Coefficients:
+        found: dict[tuple[Jet, Jet], Values] = defaultdict(float)
+        for (test, trial), values in zip(self.slopes, self._program(t, states), strict=True):
+            if factor := factors[trial.order("t")]:
+                values = np.where(np.isfinite(values), values, 0.0)[()]
+                found[test, Jet(trial.name, trial.space)] += factor * values
+        return found
+
+
+class System:
+    """R = Σₖ Aₖ U⁽ᵏ⁾ + Σⱼ gⱼ(t) bⱼ + N(t, U, U', U''), in all rows, Dirichlet ones included.
+
+    The matrices Aₖ and vectors bⱼ are assembled once, so only N costs quadrature at each call. If
+    it is not `assembled`, no matrix is ever formed unless `jacobian` is called.
+    """
+
+    def __init__(
+        self,
+        elements: Elements,
+        inputs: Mapping[str, ArrayLike],
+        budget: Budget | None = None,
+        assembled: bool = True,
+    ) -> None:
+        self.elements = elements = elements.moved(inputs)
+        self.problem, self.size, self.free = elements.problem, elements.size, elements.free
+        self.sample, self.budget = Sample(self.problem, inputs), budget or Budget()
+        self._pointwise: list[_Pointwise] = []
+        linear: dict[int, list[tuple[PointSet, Coefficients]]] = defaultdict(list)
+        loads: dict[sympy.Expr, NDArray] = defaultdict(lambda: np.zeros(self.size))
+        for term in elements.terms:
+            parts = _sorted(tuple(term.integrands.items()), self.problem, assembled)
+            by_order: dict[int, dict[tuple[Jet, Jet], Values]] = defaultdict(dict)
+            for (test, trial), values in self._constants(term.points, parts.linear).items():
+                by_order[trial.order("t")][test, Jet(trial.name, trial.space)] = values
+            for order, coefficients in by_order.items():
+                linear[order].append((term.points, coefficients))
+            for factor, integrands in parts.loads.items():
+                assembly.integrate(
+                    term.points, self._constants(term.points, integrands), loads[factor]
+                )
+            if parts.rest:
+                self._pointwise.append(_Pointwise(self.sample, term.points, parts.rest))
+        self._matrices = {k: assembly.assemble_all(self.size, own) for k, own in linear.items()}
+        self._loads = np.reshape(list(loads.values()), (len(loads), self.size))
+        self._amplitudes = Program(self.sample, elements.space.anywhere(), list(loads))
+        self._held = [(dofs, Program(self.sample, at, [g])) for dofs, at, g in elements.dirichlet]
+        # Whether the Jacobian is the same at all times and states.
+        self.is_linear = not any(part.slopes for part in self._pointwise)
+        self._work = sum(matrix.nnz for matrix in self._matrices.values()) + 3e4
+        self._work += sum(100 * part.points.size for part in self._pointwise)
+
+    def _constants(self, points: PointSet, expressions: Mapping) -> dict:
+        values = Program(self.sample, points, list(expressions.values()))(0.0)
+        return dict(zip(expressions, values, strict=True))
+
+    def residual(self, t: float, states: States) -> NDArray:
+        self.budget.spend(self._work)
+        result = np.dot(self._amplitudes(t), self._loads)
+        for order, matrix in self._matrices.items():
+            result += matrix @ states[order]
+        for part in self._pointwise:
+            values = dict(zip(part.tests, part.values(t, states), strict=True))
+            assembly.integrate(part.points, values, result)
+        return result
+
+    def coefficients(
+        self, t: float, states: States, factors: Sequence[float]
+    ) -> list[tuple[PointSet, Coefficients]]:
+        """The part of the Jacobian that no stored matrix holds, at the points."""
+        parts = (part for part in self._pointwise if part.slopes)
+        return [(part.points, part.coefficients(t, states, factors)) for part in parts]
+
+    def jacobian(self, t: float, states: States, factors: Sequence[float]) -> sp.csr_matrix:
+        """Σₖ factors[k] ∂R/∂U⁽ᵏ⁾."""
+        self.budget.spend(10 * self._work)
+        parts = [factors[k] * matrix for k, matrix in self._matrices.items() if factors[k]]
+        varying = assembly.assemble_all(self.size, self.coefficients(t, states, factors))
+        return sum(parts[1:], parts[0]) + varying if parts else varying
+
+    def held(self, t: float, state: NDArray) -> NDArray:
+        """The state with the Dirichlet values of this time."""
+        state = state.copy()
+        for dofs, program in self._held:
+            (state[dofs],) = program(t)
+        return state
+
+    def initial(self) -> NDArray:
+        """[2, size]: U and U' as the initial conditions give them, and zero where they do not."""
+        states = np.zeros((2, self.size))
+        for state, (dofs, points, value) in self.elements.initial.items():
+            program = Program(self.sample, points, [value])
+            (states[state.order("t"), dofs],) = program(self.problem.axes["t"].start)
+        return states
+
+
+def _unknowns(expression: sympy.Expr, problem: Problem) -> list[Jet]:
+    return [jet for jet in jets(expression) if jet.name not in problem.inputs]
+
+
+@functools.lru_cache(256)
+def _slopes(integrands: Integrands, problem: Problem) -> dict[tuple[Jet, Jet], sympy.Expr]:
+    return {
+        (test, trial): slope
+        for test, integrand in integrands
+        for trial in _unknowns(integrand, problem)
+        if (slope := integrand.diff(trial.symbol)) != 0
+    }
+
+
+@functools.lru_cache(256)
+def _sorted(integrands: Integrands, problem: Problem, has_matrices: bool) -> _Parts:
+    def is_signal(factor: sympy.Expr) -> bool:
+        axes = (problem.over[j.name] if (j := as_jet(s)) else s.name for s in factor.free_symbols)
+        return set(axes) <= {TIME.name, ""}
+
+    linear: dict[tuple[Jet, Jet], sympy.Expr] = defaultdict(int)
+    loads: dict[sympy.Expr, dict[Jet, sympy.Expr]] = defaultdict(lambda: defaultdict(int))
+    rest: dict[Jet, sympy.Expr] = defaultdict(int)
+    for test, integrand in integrands:
+        for term in split_terms(integrand, lambda node: varies(node, problem)):
+            factors = sympy.Mul.make_args(term)
+            fixed = sympy.Mul(*(f for f in factors if not varies(f, problem)))
+            varying = sympy.Mul(*(f for f in factors if varies(f, problem)))
+            unknowns = _unknowns(varying, problem)
+            if not unknowns and is_signal(varying):
+                loads[varying][test] += fixed
+            elif unknowns and varying.is_Symbol and has_matrices:
+                linear[test, unknowns[0]] += fixed
+            else:
+                rest[test] += term
+    return _Parts(dict(linear), dict(loads), tuple(rest.items()))
