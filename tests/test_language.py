@@ -120,6 +120,17 @@ def test_constants_by_region_and_their_derivatives():
     assert right == rate - 16 * X**2 * curvature - 32 * X * slope - 8 * X
 
 
+def test_a_shape_may_use_constants_that_depend_on_inputs():
+    stated = problem(
+        domain={"t": [0, 1]},
+        regions={"rod": "box([-half, half²])"},
+        constants={"share": 0.5, "half": "share*width"},
+        inputs={"width": scalar(2, 4)},
+    )
+    assert list(stated.domain.shape_inputs) == ["width"]
+    assert (stated.axes["x"].start, stated.axes["x"].stop) == pytest.approx((-2, 4))
+
+
 def test_outputs_and_lumped_unknowns():
     stated = problem(
         ["u_t = u_xx", "diff(s + integral(u), t) = -at(u, [0.25])"],

@@ -1,6 +1,7 @@
 """Reads the named values of a problem: constants, constants by region, and definitions."""
 
 import dataclasses
+import re
 from collections.abc import Collection, Mapping
 
 import sympy
@@ -8,12 +9,20 @@ import sympy
 from latentno.errors import InputError, suggestion
 from latentno.problem.declarations import quantity
 from latentno.problem.equations import unknown_jets
-from latentno.problem.expressions import names_in, number, parse_expression, parse_value
+from latentno.problem.expressions import (
+    MAX_LENGTH,
+    names_in,
+    normal_name,
+    number,
+    parse_expression,
+    parse_value,
+)
 from latentno.problem.schema import ProblemTable, located
 from latentno.problem.scope import REST, Scope
 from latentno.problem.symbols import depends_on, expand_fluxes, region_constant
 
 ByRegion = dict[sympy.Symbol, dict[str, sympy.Expr]]
+_VALUE_NAME = re.compile(r"\b[^\W\d][^\W⁰¹²³⁴⁵⁶⁷⁸⁹]*+(?!\s*\()")
 
 
 def read_numbers(table: ProblemTable) -> dict[str, float]:
@@ -36,6 +45,34 @@ def _check_order(used: list[str], declared: Collection[str], defined: Collection
     for word in used:
         if word in declared and word not in defined:
             raise InputError(f'"{word}" is not defined yet. Define it above this line.')
+
+
+def shape_written_out(table: ProblemTable, numbers: Mapping[str, float]) -> ProblemTable:
+    """The table with [regions] and [faces] free of the constants that depend on inputs.
+
+    A run stores the motion of its mesh as text, which may name only inputs and plain numbers.
+    """
+    texts: dict[str, str] = {}
+
+    def written_out(text: str) -> str:
+        if not texts.keys() & names_in(text):
+            return text
+        text = _VALUE_NAME.sub(lambda word: texts.get(normal_name(word[0]), word[0]), text)
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"constants: written out, they take over {MAX_LENGTH} characters.")
+        return text
+
+    if not (table.regions or table.faces):
+        return table
+    for name, value in table.constants.items():
+        is_text = isinstance(value, str) and name not in numbers
+        if is_text and set(names_in(str(value))) & set(table.constants) <= {*numbers, *texts}:
+            texts[name] = f"({written_out(str(value))})"
+    regions, faces = (
+        {name: written_out(text) for name, text in entries.items()}
+        for entries in (table.regions, table.faces)
+    )
+    return table.model_copy(update={"regions": regions, "faces": faces})
 
 
 def read_definitions(table: ProblemTable, scope: Scope) -> tuple[Scope, ByRegion]:

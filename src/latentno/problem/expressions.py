@@ -12,7 +12,7 @@ from latentno.errors import InputError, suggestion
 from latentno.problem import operators, vectors
 from latentno.problem.functions import FUNCTIONS
 from latentno.problem.scope import Scope
-from latentno.problem.symbols import AXES, Jet, coordinate, normal, normal_derivative
+from latentno.problem.symbols import AXES, Functional, Jet, coordinate, normal, normal_derivative
 from latentno.problem.vectors import Refusal, Value
 
 MAX_LENGTH = 4000
@@ -238,11 +238,16 @@ class _Parser:
 
     def _call(self, name: str, nodes: list[ast.expr], depth: int) -> Value:
         scope = self._scope
+        if name in scope.reductions and len(nodes) == 1:
+            return Functional.of(name, vectors.scalar(self._build(nodes[0], depth), name))
         declared = name in (*scope.fields, *scope.constants)
         known = [*FUNCTIONS, *operators.OPERATORS, *(operators.FUNCTIONALS if scope.faces else ())]
         if name not in known or (declared and name not in (*FUNCTIONS, *RESERVED)):
             if declared or name in scope.definitions or name[0].isdigit():
                 raise Refusal(f'"{name}" is not a function', "Write it bare, and products with *.")
+            if name in scope.reductions:
+                raise Refusal(f"{name} takes 1 argument(s)")
+            known += scope.reductions
             raise Refusal(f'unknown function "{name}"', _cure(name, known, _COMPLEX_NAMES))
         if name in operators.FUNCTIONALS and name != "at" and len(nodes) == 2:
             if not isinstance(nodes[1], ast.Name):

@@ -204,14 +204,21 @@ class Formulas:
         return values[xp.argsort(random.uniform((len(values),)))[:count]]
 
     def _draw(self, formula: sympy.Expr, random: Random, count: int) -> Array:
+        drawn = {name: prior.draw(random, count) for name, prior in self.parameters.items()}
+        return self.at(formula, drawn, count, random.xp)
+
+    def at(
+        self, formula: sympy.Expr, parameters: Mapping[str, Array], count: int, xp: ModuleType
+    ) -> Array:
+        """[sample, *points] sensor values, for the [sample] values of each parameter."""
         sensors = self.field.sensors
         grid = np.meshgrid(*sensors.values(), indexing="ij", sparse=True)
         known = dict(zip(map(coordinate, sensors), grid, strict=True))
-        for name, parameter in self.parameters.items():
-            known[Jet(name).symbol] = parameter.draw(random, count).reshape(-1, *[1] * len(grid))
+        for name, values in parameters.items():
+            known[Jet(name).symbol] = values.reshape(-1, *[1] * len(grid))
         with np.errstate(all="ignore"):
-            values = Evaluator(random.xp, known.__getitem__)(formula)
-        return random.xp.broadcast_to(values, (count, *self.field.points))
+            values = Evaluator(xp, known.__getitem__)(formula)
+        return xp.broadcast_to(values, (count, *self.field.points))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,9 @@ from latentno.problem import declarations, obstacles
 from latentno.problem.axis import Axis, is_real, real_array
 from latentno.problem.boundary import read_boundary
 from latentno.problem.conditions import read_conditions
-from latentno.problem.constants import read_definitions, read_numbers
+from latentno.problem.constants import read_definitions, read_numbers, shape_written_out
 from latentno.problem.demands import Demands
+from latentno.problem.domain.reading import read_domain
 from latentno.problem.equations import read_equations, read_initial, solve_for_rates
 from latentno.problem.expressions import normal_name
 from latentno.problem.inputs import Input
@@ -25,18 +26,6 @@ from latentno.problem.priors import NumpyRandom, Prior, draw_inputs, nominal, sc
 from latentno.problem.schema import ProblemTable, located, validated
 from latentno.problem.scope import REST, Scope
 from latentno.problem.symbols import AXES, Functional, Jet, expand_fluxes, jets, show
-
-try:
-    from latentno.problem.domain.reading import read_domain
-except ImportError:  # boxes only, until shapes can be read
-
-    def read_domain(table, *_):
-        from types import SimpleNamespace
-
-        space = [axis for axis in "xyz" if axis in table.domain]
-        faces = tuple(axis + end for axis in space for end in ("_min", "_max"))
-        return SimpleNamespace(dimension=len(space), bounds=[(0, 1)] * len(space), is_box=True, regions=("domain",), faces=faces, shape_inputs=())
-
 
 MAX_VALUES = 2**28
 # Output points in time and along each space axis: the finest pair that gives few enough values.
@@ -83,8 +72,6 @@ class Problem:
         self._read(keys, folder, samples or {}, mesh)
         return self
 
-    _from = from_keys
-
     def _read(
         self,
         keys: Mapping[str, Any],
@@ -108,7 +95,8 @@ class Problem:
         self.priors: dict[str, Prior] = {}
         self._read_inputs([name for name, entry in table.inputs.items() if not entry.over], samples)
         self.scalars = {n: scalar_range(self.priors[n], field) for n, field in self.inputs.items()}
-        self.domain = read_domain(table, self.constants, self.scalars, folder, mesh)
+        shape = shape_written_out(table, self.constants)
+        self.domain = read_domain(shape, self.constants, self.scalars, folder, mesh)
         self.space = AXES[1 : 1 + self.domain.dimension]
         for name, (start, stop) in zip(self.space, self.domain.bounds, strict=True):
             self.axes.setdefault(name, Axis(name, float(start), float(stop)))

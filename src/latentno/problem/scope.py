@@ -13,7 +13,8 @@ REST = "rest"
 class Scope:
     """`fields` gives the axes of each unknown and input; `definitions` stand for their values.
 
-    Normals and functionals are known only where there are `faces`.
+    Normals and functionals are known only where there are `faces`. `reductions` are further
+    functions of one argument, each of which gives a `Functional` of that kind.
     """
 
     axes: str = ""
@@ -23,6 +24,7 @@ class Scope:
     unknowns: tuple[str, ...] = ()
     regions: tuple[str, ...] = ()
     faces: tuple[str, ...] = ()
+    reductions: tuple[str, ...] = ()
 
     @property
     def space(self) -> str:
