@@ -1,0 +1,1 @@
+"""The default recipe on a mesh: a trunk learned from the residual, and networks on its span."""

@@ -1,0 +1,186 @@
+"""A weak form whose trial and test functions are fixed, for NumPy and JAX alike.
+
+    r(c) = Σ α₀(ξ, t) f + Σ α₁(ξ, t) A c + Σ α₂(ξ, t) T(c, c) + Σ_q w_q W(x_q)ᵀ g(ξ, t, x_q, c)
+
+The first three sums are tensors, and the last is a quadrature rule. A state is a list of
+[function, time, sample] coefficients: of the values, then of each derivative in time.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from latentno.problem.functions import Array, Evaluator
+from latentno.problem.symbols import Jet, as_jet, jets
+from latentno.recipes.reduced.sites import Cases, Sites, apply
+
+State = Sequence[Array]
+
+
+class Factor(NamedTuple):
+    """Amplitudes α = scalar · matrix @ (the fields at the sites), or the scalar alone."""
+
+    scalar: sympy.Expr
+    sites: Sites | None = None
+    fields: Sequence[sympy.Expr] = ()
+    matrix: NDArray | None = None
+
+    def __call__(self, cases: Cases) -> Array:
+        scalar = cases.uniform(self.scalar)
+        if self.sites is None or self.matrix is None:
+            return scalar
+        values = list(map(cases.at(self.sites), self.fields))
+        return scalar * apply(
+            self.matrix, _joined(cases, values, self.matrix.shape[1] // len(values))
+        )
+
+
+def amplitudes(factors: Sequence[Factor], cases: Cases) -> Array:
+    """[amplitude, time or 1, sample]."""
+    if not factors:
+        return cases.spread(np.zeros((0, 1, 1)), 0, 1)
+    return _joined(cases, [factor(cases) for factor in factors])
+
+
+def _joined(cases: Cases, parts: Sequence[Array], points: int | None = None) -> Array:
+    times = next((part.shape[1] for part in parts if part.shape[1] != 1), 1)
+    return cases.xp.concatenate([cases.spread(p, points or p.shape[0], times) for p in parts])
+
+
+class Block(NamedTuple):
+    """A tensor [row, amplitude, function, ...], with one axis of functions for each of `orders`,
+    the time derivative that it acts on. An axis may cover the leading functions alone."""
+
+    orders: Sequence[int]
+    factors: Sequence[Factor]
+    tensor: NDArray
+
+
+class Flux(NamedTuple):
+    """Σ coefficient · state, and the weighted [row, point] values of the test functions."""
+
+    test: Any
+    terms: Sequence[tuple[sympy.Expr, sympy.Expr]]
+
+
+class Rule(NamedTuple):
+    """Fluxes at points. `trial` has [point, function] tables, by the symbol of their jet."""
+
+    sites: Sites
+    trial: dict[str, Any]
+    fluxes: Sequence[Flux]
+
+
+class BoundRule:
+    """A rule with all that does not hold the state worked out for some cases."""
+
+    def __init__(self, rule: Rule, cases: Cases) -> None:
+        self._rule, self._xp, data = rule, cases.xp, cases.at(rule.sites)
+        self._data = functools.cache(cases.lookup(rule.sites))
+        self._coefficients = [[data(value) for value, _ in flux.terms] for flux in rule.fluxes]
+
+    def _evaluator(self, state: State) -> Callable[[sympy.Expr], Array]:
+        def lookup(symbol: sympy.Symbol) -> Array:
+            jet, trial = as_jet(symbol), self._rule.trial
+            if jet is None or symbol.name not in trial:
+                return self._data(symbol)
+            return apply(trial[symbol.name], state[jet.order("t")])
+
+        return Evaluator(self._xp, lookup)
+
+    def fluxes(self, state: State) -> list[Array]:
+        evaluate, found = self._evaluator(state), []
+        for flux, coefficients in zip(self._rule.fluxes, self._coefficients, strict=True):
+            terms = zip(coefficients, flux.terms, strict=True)
+            first, *others = (coefficient * evaluate(term[1]) for coefficient, term in terms)
+            shape = (flux.test.shape[1], *state[0].shape[1:])
+            found.append(self._xp.broadcast_to(sum(others, first), shape))
+        return found
+
+    def residual(self, state: State) -> Array:
+        pairs = zip(self._rule.fluxes, self.fluxes(state), strict=True)
+        first, *others = (apply(flux.test, values) for flux, values in pairs)
+        return sum(others, first)
+
+    def slopes(self, state: State) -> list[dict[Jet, NDArray]]:
+        """For one case, the [point] derivative of each flux in each jet of the unknowns."""
+        evaluate = self._evaluator(state)
+        found: list[dict[Jet, Any]] = []
+        for flux, coefficients in zip(self._rule.fluxes, self._coefficients, strict=True):
+            found.append({})
+            for coefficient, (_, term) in zip(coefficients, flux.terms, strict=True):
+                for jet, slope in _slopes(term):
+                    if jet.symbol.name in self._rule.trial:
+                        values = (coefficient * evaluate(slope))[:, 0, 0]
+                        values = np.broadcast_to(values, flux.test.shape[1])
+                        found[-1][jet] = found[-1].get(jet, 0) + values
+        return found
+
+    def add_jacobians(self, state: State, jacobians: Sequence[NDArray]) -> None:
+        """For one case and dense tables: add ∂r/∂c for each derivative in time."""
+        for flux, slopes in zip(self._rule.fluxes, self.slopes(state), strict=True):
+            for order in {jet.order("t") for jet in slopes}:
+                jacobians[order][...] += flux.test @ sum(
+                    np.nan_to_num(slope, posinf=0, neginf=0)[:, None].astype(flux.test.dtype)
+                    * self._rule.trial[jet.symbol.name]
+                    for jet, slope in slopes.items()
+                    if jet.order("t") == order
+                )
+
+
+@functools.lru_cache(4096)
+def _slopes(term: sympy.Expr) -> list[tuple[Jet, sympy.Expr]]:
+    return [(jet, term.diff(jet.symbol)) for jet in jets(term)]
+
+
+class Form(NamedTuple):
+    """`rows` residuals, as tensors and quadrature rules."""
+
+    rows: int
+    blocks: Sequence[Block]
+    rules: Sequence[Rule]
+
+    @property
+    def cost(self) -> int:
+        """The multiplications of one evaluation, for one sample at one time."""
+        tables = [t for r in self.rules for t in (*r.trial.values(), *(f.test for f in r.fluxes))]
+        return sum(block.tensor.size for block in self.blocks) + sum(t.size for t in tables)
+
+
+class BoundForm:
+    """A form with all that does not hold the state worked out for some cases."""
+
+    def __init__(self, form: Form, cases: Cases) -> None:
+        self._form, self._xp = form, cases.xp
+        self._amplitudes = [amplitudes(block.factors, cases) for block in form.blocks]
+        self._rules = [BoundRule(rule, cases) for rule in form.rules]
+
+    def residual(self, state: State) -> Array:
+        total = self._xp.zeros((self._form.rows, *state[0].shape[1:]))
+        for block, operand in zip(self._form.blocks, self._amplitudes, strict=True):
+            for order, size in zip(block.orders, block.tensor.shape[2:], strict=True):
+                operand = operand[:, None] * state[order][None, :size]
+                operand = operand.reshape(-1, *operand.shape[2:])
+            total = total + apply(block.tensor.reshape(self._form.rows, -1), operand)
+        for rule in self._rules:
+            total = total + rule.residual(state)
+        return total
+
+    def jacobians(self, state: State) -> list[NDArray]:
+        """For one case: [row, function] derivatives in the values and each time derivative."""
+        found = [np.zeros((self._form.rows, len(part))) for part in state]
+        for block, amplitude in zip(self._form.blocks, self._amplitudes, strict=True):
+            tensor = np.tensordot(block.tensor, amplitude[:, 0, 0], (1, 0))
+            if len(block.orders) == 1:
+                found[block.orders[0]] += tensor
+            elif block.orders:
+                (first, second), leading = block.orders, tensor.shape[1]
+                found[first][:, :leading] += tensor @ state[second][:, 0, 0]
+                found[second] += state[first][:leading, 0, 0] @ tensor
+        for rule in self._rules:
+            rule.add_jacobians(state, found)
+        return found

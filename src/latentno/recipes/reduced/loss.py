@@ -1,0 +1,56 @@
+"""The loss on a mesh: the projected residual, weighted so that it is close to the error.
+
+    loss = mean over samples of ‖P⁻¹r(c)‖ / (the variation of that sample's solution)
+
+The norm is that of the trunk, integrated over time. No part of a step sees the mesh.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from latentno._xla.fences import fenced
+from latentno.problem.priors import draw_inputs
+from latentno.recipes.reduced.draws import TowardsEnds
+from latentno.recipes.reduced.operator import ReducedNetwork, ReducedOperator
+from latentno.training.objective import JaxRandom
+
+_STEPS = 32
+# A sample gone astray counts for no more than this many ordinary ones.
+_OUTLIER = 8.0
+
+
+class ReducedLoss:
+    """The `Objective` of the operator on a mesh. Every step has fresh samples."""
+
+    steps = _STEPS
+
+    def __init__(self, operator: ReducedOperator) -> None:
+        self._operator, self._batch = operator, operator.plan.settings.training.batch or 1
+
+    def new_carry(self) -> None:
+        return None
+
+    def draw(self, network: ReducedNetwork, carry: None, key: PRNGKeyArray) -> tuple[Any, None]:
+        random = TowardsEnds(JaxRandom(key))
+        inputs = draw_inputs(self._operator.problem.priors, random, self.steps * self._batch)
+        scaled = self._operator.scaled_inputs(inputs, jnp)
+        return {
+            n: v.reshape(self.steps, self._batch, *v.shape[1:]) for n, v in scaled.items()
+        }, None
+
+    def value_and_grad(self, network: ReducedNetwork, batch: Any) -> tuple[Array, ReducedNetwork]:
+        return fenced(jax.value_and_grad(self.loss))(network, batch)
+
+    def loss(self, network: ReducedNetwork, inputs: dict[str, Array]) -> Array:
+        operator, weights = self._operator, self._operator.model.grid.weights
+        bound = operator.bind(inputs)
+        c = operator.coefficients(network, bound)[-1]
+        norms = jnp.sqrt(weights @ (operator.error(bound, c) ** 2).sum(0) + 1e-20)
+        size = operator.model.norm.variation(jax.lax.stop_gradient(bound.extended(c)), weights)
+        relative = norms / size
+        sound = jax.lax.stop_gradient(jnp.minimum(relative, 1e15))
+        most = _OUTLIER * jnp.exp(jnp.log(sound).mean())
+        return (relative * jnp.minimum(1, most / sound)).mean()

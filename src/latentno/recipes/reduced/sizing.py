@@ -1,0 +1,262 @@
+"""Builds the projected model of a problem on its mesh, and chooses the networks' sizes."""
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from latentno.discretisation.base import Report
+from latentno.discretisation.switches import switch_times
+from latentno.errors import InputError
+from latentno.models.plan import Plan
+from latentno.models.settings import Settings, merge
+from latentno.problem.problem import Problem
+from latentno.problem.symbols import Functional, show
+from latentno.recipes.reduced.collocation import TimeGrid, marching_matrix
+from latentno.recipes.reduced.compression import (
+    Compressed,
+    Instant,
+    compress,
+    instants,
+    projected,
+    survey,
+)
+from latentno.recipes.reduced.draws import Draws
+from latentno.recipes.reduced.form import BoundForm, Form
+from latentno.recipes.reduced.model import Encoding, ProjectedModel, features
+from latentno.recipes.reduced.outputs import OutputProjector, movers_of
+from latentno.recipes.reduced.trunk import MOST_FUNCTIONS, Snapshot, Trunk
+from latentno.training.components import principal_components
+
+# The relative error that the trunk, the elements in time and the quadrature each aim at.
+TOLERANCE = 1e-4
+# Functions beyond the usual number are kept only to get down to this error. By steady or not.
+_TOLERATED, _USUAL = 2e-3, {True: 96, False: 48}
+# The shares of the time left by which the trunk, and then the survey, are to end.
+_TRUNK_SHARE, _SURVEY_SHARE = 0.3, 0.38
+_FIRST_ELEMENTS, _MOST_SWITCHES = 6, 60
+_COMPONENTS, _SMALLEST_COMPONENT, _ANCHORS = 64, 1e-3, 48
+
+
+def make_plan(
+    problem: Problem,
+    settings: Settings,
+    elements: Any,
+    report: Report | None = None,
+    deadline: float = math.inf,
+) -> Plan:
+    """`deadline` is when the whole training must end, on the monotonic clock."""
+    begun, model = time.monotonic(), settings.model
+
+    def say(text: str) -> None:
+        if report:
+            report(0, text)
+
+    _check(problem, elements, model.modes)
+    grid = _first_grid(problem)
+    draws = Draws(problem, elements.mesh.motion.amplitudes if elements.mesh.motion else (), grid)
+    encodings = _encodings(draws, model.components or _COMPONENTS)
+    scalars = {name: e for name, e in encodings.items() if not problem.inputs[name].axes}
+    say("solving at the nominal inputs")
+    nominal = elements.solve_one(draws.nominal, None if grid.is_steady else grid.edges[1:], 3e-3).T
+    trunk = Trunk(problem, elements, draws, grid, nominal, lambda v: features(scalars, v, np)[:, 0])
+    usual, left = _USUAL[grid.is_steady], deadline - begun
+    most = min(MOST_FUNCTIONS, round(1.5 * model.modes[0]) + 8 if model.modes else 2 * usual + 32)
+    trunk.grow(TOLERANCE, most, begun + _TRUNK_SHARE * left, say)
+    say("surveying the projected equations")
+    surveyed = survey(trunk, TOLERANCE, begun + _SURVEY_SHARE * left, bool(problem.inputs))
+
+    def count(errors: NDArray) -> int:
+        needed, least = (
+            int((errors > max(e, trunk.error / 2)).sum()) for e in (TOLERANCE, _TOLERATED)
+        )
+        return model.modes[0] if model.modes else max(min(needed, usual), min(least, 2 * usual))
+
+    compressed = compress(trunk, [*trunk.snapshots, *surveyed], count)
+    truncation = math.hypot(compressed.error, trunk.error)
+    say(
+        f"leaving the mesh behind {len(surveyed)} surveyed, {compressed.trunk} leading {compressed.spaces.leading} error {compressed.error:.1e}"
+    )
+    built = _projected_model(
+        elements, trunk, draws, compressed, len(surveyed), encodings, truncation, say
+    )
+    scales = _scales(draws, trunk, built, compressed.snapshots[-len(surveyed) :])
+    arrays = built.arrays() | {f"elements/{key}": v for key, v in elements.arrays().items()}
+    arrays |= {f"truncation/{name}": np.array(truncation) for name in problem.unknowns}
+    sized = merge(settings.model_dump(exclude_none=True), {"model": {"modes": [len(built.mean)]}})
+    return Plan(sized.filled(**_sizes(built, problem)), scales, arrays=arrays)
+
+
+def _check(problem: Problem, elements: Any, modes: Sequence[int] | None) -> None:
+    if modes and (len(modes) > 1 or modes[0] > MOST_FUNCTIONS):
+        raise InputError(
+            f"model.modes: on a mesh, give one number of trunk functions, up to {MOST_FUNCTIONS}."
+        )
+    stated = sympy.Tuple(*problem.residuals, *(e for own in problem.boundary.values() for e in own))
+    for functional in stated.atoms(Functional):
+        if functional.kind == "at" and (movers := movers_of(elements, functional)):
+            raise InputError(
+                f"equations: the place of {show(functional)} in the mesh varies with {movers[0]}, "
+                "which a model can follow in [outputs] only. Take a mean over a small region."
+            )
+
+
+def _first_grid(problem: Problem) -> TimeGrid:
+    """Elements end on the switches that all samples share."""
+    if problem.steady:
+        return TimeGrid.steady()
+    axis, shared = problem.axes["t"], switch_times(problem, problem.nominal_inputs())
+    for seed in range(2 * bool(problem.inputs)):
+        own = switch_times(problem, problem.sample(1, 2**40 + seed))
+        shared = shared[np.isclose(shared[:, None], own, 0, 1e-9 * axis.length).any(1)]
+    if len(shared) > _MOST_SWITCHES:
+        raise InputError(
+            f"domain.t: the data switch {len(shared)} times, and a model on a mesh follows "
+            f"{_MOST_SWITCHES} switches at most. Shorten the time domain, or average the data."
+        )
+    return TimeGrid.between(np.array([axis.start, *shared, axis.stop]), _FIRST_ELEMENTS)
+
+
+def _encodings(draws: Draws, most: int) -> dict[str, Encoding]:
+    """Scalars that span a factor of three are seen by their logarithm, and fields by their
+    principal components, half whitened: small ones stay visible, and still look smaller."""
+    found = {}
+    for name, values in draws.inputs.items():
+        is_logarithmic = bool(values.ndim == 1 and 0 < 3 * values.min() < values.max())
+        flat = (np.log(values) if is_logarithmic else values).reshape(len(values), -1)
+        sizes, axes = principal_components(flat - flat.mean(0), most)
+        if sizes[0] > 1e-12 * np.abs(flat).max():
+            kept = sizes > _SMALLEST_COMPONENT * sizes[0]
+            found[name] = Encoding(
+                is_logarithmic, flat.mean(0), axes[:, kept] / np.sqrt(sizes[kept] * sizes[0])
+            )
+    return found
+
+
+def _projected_model(
+    elements: Any,
+    trunk: Trunk,
+    draws: Draws,
+    compressed: Compressed,
+    surveyed: int,
+    encodings: dict[str, Encoding],
+    truncation: float,
+    say: Any,
+) -> ProjectedModel:
+    spaces, grid, latest = compressed.spaces, trunk.grid, compressed.snapshots[-surveyed:]
+    states = instants(draws, compressed)
+    nominal = np.linalg.pinv(
+        spaces.test.T @ (trunk.nominal.matrix @ spaces.trial[:, compressed.trunk])
+    )
+
+    def weighting(instant: Instant) -> NDArray:
+        return nominal / instant.size
+
+    known, tolerance = trunk.full.blocks(spaces), max(TOLERANCE, truncation) / 2
+    equations, error = projected(
+        draws, trunk.full.rest, known, spaces, states, weighting, tolerance
+    )
+    say(
+        f"equations {[b.tensor.shape for b in equations.blocks]} {[r.fluxes[0].test.shape for r in equations.rules]} error {error:.1e} cost {equations.cost}"
+    )
+    outputs = OutputProjector(elements, trunk, draws, spaces, states).outputs()
+    say(f"outputs {[f.form.cost for f in outputs.functionals]}")
+    some = latest[: 4 * _ANCHORS if grid.is_steady else 8]
+    nodes, count = grid.shape
+    jacobians = np.array(
+        [
+            [_jacobians(draws, equations, s, nodes // 2 * count + e) for e in range(count)]
+            for s in some
+        ]
+    )[..., compressed.trunk]
+    means = jacobians.mean(0)
+    marching = np.array(
+        [marching_matrix(list(m), h) for m, h in zip(means, grid.lengths, strict=True)], np.float32
+    )
+    places = np.array([features(encodings, snapshot.inputs, np)[:, 0] for snapshot in some])
+    anchors = _anchors(places, jacobians[:, 0, 0]) if grid.is_steady else np.zeros(0, int)
+    say(f"anchors {len(anchors)}")
+    values = np.array([snapshot.state[0][compressed.trunk, :, 0] for snapshot in latest])
+    spread = np.sqrt(np.mean((values - values.mean(0)) ** 2, 0) @ grid.weights)
+    return ProjectedModel(
+        grid,
+        draws.motion,
+        spaces.trial.astype(np.float32),
+        compressed.trunk.start,
+        trunk.span.data,
+        equations,
+        outputs,
+        marching,
+        values.mean(0),
+        np.maximum(spread, 0.05 * compressed.spread),
+        trunk.scales.norm(spaces.trial),
+        encodings,
+        places[anchors],
+        np.linalg.pinv(jacobians[anchors, 0, 0]).astype(np.float32),
+    )
+
+
+def _jacobians(draws: Draws, equations: Form, snapshot: Snapshot, node: int) -> NDArray:
+    cases = draws.cases(snapshot.inputs, snapshot.grid.times[[node]])
+    with np.errstate(all="ignore"):
+        found = BoundForm(equations, cases).jacobians([part[:, [node]] for part in snapshot.state])
+    return np.nan_to_num(found, posinf=0, neginf=0)
+
+
+def _anchors(places: NDArray, jacobians: NDArray) -> NDArray:
+    """Samples spread far apart, if the nearest one's Jacobian beats the mean for the others."""
+    chosen, distances = [0], np.linalg.norm(places - places[0], axis=1)
+    while len(chosen) < min(_ANCHORS, len(places) * 2 // 3):
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
+    others, mean = np.setdiff1d(np.arange(len(places)), chosen)[:12], jacobians.mean(0)
+    gain = 0.0
+    for row in others:
+        nearest = chosen[int(np.linalg.norm(places[chosen] - places[row], axis=1).argmin())]
+        own, common = (
+            np.linalg.cond(np.linalg.pinv(j) @ jacobians[row]) for j in (jacobians[nearest], mean)
+        )
+        gain += np.log(common / own) - 0.1
+    return np.array(chosen if gain > 0 else [], int)
+
+
+def _scales(
+    draws: Draws, trunk: Trunk, model: ProjectedModel, snapshots: Sequence[Snapshot]
+) -> dict[str, tuple[float, float]]:
+    scales = {
+        n: (trunk.scales.offsets[n], trunk.scales.variations[n]) for n in draws.problem.unknowns
+    }
+    for name, values in draws.inputs.items():
+        mean, spread = float(values.mean()), float(values.std())
+        # Single precision must not lose the small end of a range that spans decades.
+        offset = mean if abs(mean) > 3 * spread else 0.0
+        scales[name] = (offset, spread if spread > 1e-12 * abs(mean) else abs(mean) or 1.0)
+    with np.errstate(all="ignore"):
+        found = [
+            model.outputs(draws.cases(s.inputs, s.grid.times), s.state) for s in snapshots[:16]
+        ]
+    for name in draws.problem.outputs:
+        values = np.nan_to_num([outputs[name] for outputs in found], posinf=0, neginf=0)
+        scales[name] = (0.0, float(values.std() or np.abs(values).max() or 1.0))
+    return scales
+
+
+def _sizes(model: ProjectedModel, problem: Problem) -> dict[str, dict[str, Any]]:
+    """A dense decoder masters a map of a few numbers, and is the fastest; more get stages."""
+    numbers = sum(encoding.axes.shape[1] for encoding in model.encodings.values())
+    if model.grid.is_steady:
+        stages = 0 if numbers <= 6 else 3
+        sizes = {"latent": 32 if numbers <= 32 else 96, "terms": 1, "width": 96, "depth": 2}
+        return {
+            "model": sizes | {"stages": stages, "components": _COMPONENTS},
+            "training": {"batch": 64, "learning_rate": 3e-3},
+        }
+    sizes = {"latent": 16, "terms": 4, "width": 48, "depth": 2, "stages": 2}
+    return {
+        "model": sizes | {"components": _COMPONENTS},
+        "training": {"batch": 16 if problem.inputs else 1, "learning_rate": 3e-3},
+    }
