@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 from numpy.typing import ArrayLike, NDArray
@@ -17,6 +17,10 @@ from latentno.errors import warn
 from latentno.inference.surrogate import Arrays, Surrogate
 from latentno.io.runs.folder import Position, Run
 from latentno.recipes.factory import operator_for
+
+if TYPE_CHECKING:  # SciPy's statistics and optimisers take a while to import
+    from latentno.analysis.design.sobol import Sensitivity
+    from latentno.api.design import Optimum
 
 
 class Model:
@@ -77,6 +81,43 @@ class Model:
         """
         table = measurement_table(self.problem, measurements)
         return recover(self.trust, self.metrics, table, noise)
+
+    def optimize(
+        self,
+        minimize: str | None = None,
+        *,
+        maximize: str | None = None,
+        subject_to: str | Sequence[str] | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
+        starts: int = 16,
+        seed: int = 0,
+        progress: bool = False,
+    ) -> "Optimum":
+        """The inputs within the priors that are best for an expression of outputs and inputs.
+
+        `subject_to` has constraints such as "peak <= 350", and `inputs` those that stay fixed.
+        One solve confirms the design. Raises ComputationError if none meets the constraints.
+        """
+        from latentno.api.design import optimize
+
+        return optimize(self.trust, minimize, maximize, subject_to, inputs, starts, seed, progress)
+
+    def sensitivity(
+        self,
+        outputs: str | Sequence[str] | None = None,
+        *,
+        samples: int = 100_000,
+        seed: int = 0,
+        progress: bool = False,
+    ) -> "Sensitivity":
+        """The distribution of each output under the priors, and the Sobol indices of the inputs.
+
+        `outputs` are names or expressions, by default all outputs. The model runs about `samples`
+        times.
+        """
+        from latentno.api.design import sensitivity
+
+        return sensitivity(self.trust, outputs, samples, seed, progress)
 
     def as_function(
         self,

@@ -7,7 +7,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from latentno import __version__
-from latentno.cli import calibrate, export, predict, problems, report, study, train
+from latentno.cli import calibrate, design, export, predict, problems, report, study, train
 from latentno.errors import ComputationError, InputError, LatentnoWarning
 
 app = typer.Typer(
@@ -27,6 +27,9 @@ for command in (
     report.report,
     export.export,
     calibrate.calibrate,
+    design.explore,
+    design.optimize,
+    design.sensitivity,
 ):
     app.command()(command)
 app.add_typer(study.app, name="study")

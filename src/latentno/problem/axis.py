@@ -83,7 +83,11 @@ def distinct_texts(*values: float) -> list[str]:
 
 def is_real(value: Any) -> bool:
     """Whether it is one real number: Python's, NumPy's or JAX's."""
-    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+    return (
+        not isinstance(value, list | tuple)
+        and np.ndim(value) == 0
+        and np.asarray(value).dtype.kind in "iuf"
+    )
 
 
 def real_array(values: ArrayLike, what: str) -> NDArray[np.float64]:

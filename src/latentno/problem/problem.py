@@ -233,11 +233,13 @@ class Problem:
         check_size(math.prod(map(len, points.values())))
         return points
 
-    def sensor_values(self, arrays: Mapping[str, ArrayLike] | None) -> dict[str, NDArray]:
+    def sensor_values(
+        self, arrays: Mapping[str, ArrayLike] | None, partial: bool = False
+    ) -> dict[str, NDArray]:
         """Each input at its sensors, as [sample, *points].
 
         `arrays` holds the inputs and, optionally, where they are sampled: "x" for all of them,
-        or "s_x" for the input s alone.
+        or "s_x" for the input s alone. If `partial`, inputs may be left out.
         """
         if not isinstance(arrays := {} if arrays is None else arrays, Mapping):
             raise InputError(f"give the inputs by name: {', '.join(self.inputs) or 'none'}.")
@@ -256,6 +258,8 @@ class Problem:
         values = {}
         for name, field in self.inputs.items():
             if name not in arrays:
+                if partial:
+                    continue
                 raise InputError(f'the input "{name}" is missing.')
             where = {axis: arrays.get(f"{name}_{axis}", arrays.get(axis)) for axis in field.over}
             values[name] = field.at_sensors(
@@ -277,7 +281,7 @@ class Problem:
 
     def sample(self, count: int, seed: int = 0) -> dict[str, NDArray]:
         """Inputs drawn from the priors, as [sample, *points]."""
-        count, seed = _whole("count", count, 1), _whole("seed", seed, 0)
+        count, seed = whole_number("count", count, 1), whole_number("seed", seed, 0)
         check_size(count * max(1, sum(math.prod(field.points) for field in self.inputs.values())))
         return self.draw(NumpyRandom(seed), count)
 
@@ -288,11 +292,12 @@ class Problem:
         }
 
 
-def _whole(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
     """A float such as 1e3 will do. NumPy takes seeds of any size, and so does this."""
     is_whole = isinstance(value, int) or (is_real(value) and float(value).is_integer())
-    if not (is_whole and value >= least):
-        raise InputError(f"the {name} must be a whole number, at least {least}; got {value!r}.")
+    if not (is_whole and least <= value <= most):
+        wanted = f"at least {least}" if math.isinf(most) else f"from {least} to {most:,}"
+        raise InputError(f"the {name} must be a whole number, {wanted}; got {repr(value)[:60]}.")
     return int(value)
 
 

@@ -1,0 +1,1 @@
+"""Puts a surrogate to use: explores it, optimises its inputs, and ranks them."""

@@ -1,0 +1,82 @@
+// Draws a field on its scene. `painter` gives the function (values, points, range, isDifference).
+
+import { ACCENT, rows, unpack } from "./common.js";
+
+const CONFIG = { responsive: true, displayModeBar: false, scrollZoom: true };
+const MARGIN = { l: 60, r: 10, t: 10, b: 40 };
+const COLOURBAR = { thickness: 14, len: 0.8, outlinewidth: 0, exponentformat: "e" };
+
+export function painter(target, scene) {
+  const names = Object.keys(scene.bounds);
+  const nominal = unpack(scene.points);
+  const figure = { line, image, surface }[scene.kind](scene, names);
+  return (values, points, range, isDifference) => {
+    const colours = { colorscale: isDifference ? "RdBu" : "Viridis", colorbar: COLOURBAR };
+    const [trace, layout] = figure(values, rows(points ?? nominal, names.length), range, colours);
+    return Plotly.react(target, [trace], { uirevision: "kept", ...layout }, CONFIG);
+  };
+}
+
+function line(scene) {
+  const [starts, ends] = rows(unpack(scene.cells, Uint32Array), 2);
+  const joined = new Set(starts.map((start, i) => Math.min(start, ends[i])));
+  // Parts of a shape that do not touch have a gap between them.
+  const broken = (values) => [...values].flatMap((v, i) => (joined.size && !joined.has(i) ? [v, null] : v));
+  return (values, [x], [low, high]) => [
+    { x: broken(x), y: broken(values), mode: "lines", line: { color: ACCENT, width: 2.5 } },
+    {
+      margin: MARGIN,
+      xaxis: { title: { text: "x" }, range: [...scene.bounds.x] },
+      yaxis: { range: [low - 0.03 * (high - low), high + 0.03 * (high - low)], exponentformat: "e" },
+    },
+  ];
+}
+
+function image(scene) {
+  const [across, up] = scene.shape;
+  const [width, height] = Object.values(scene.bounds).map(([low, high]) => high - low);
+  const toScale = Math.max(width / height, height / width) < 12 ? { scaleanchor: "x" } : {};
+  const axis = (text) => ({ title: { text }, constrain: "domain", showgrid: false, zeroline: false });
+  return (values, [x, y], [zmin, zmax], colours) => [
+    {
+      type: "heatmap",
+      x: x.filter((_, i) => i % up === 0),
+      y: y.slice(0, up),
+      z: rows(values, across).map((column) => [...column]),
+      transpose: true,
+      zsmooth: "best",
+      zmin,
+      zmax,
+      ...colours,
+    },
+    { margin: MARGIN, xaxis: axis("x"), yaxis: { ...axis("y"), ...toScale } },
+  ];
+}
+
+function surface(scene, names) {
+  const [i, j, k] = rows(unpack(scene.cells, Uint32Array), 3);
+  const isFlat = names.length === 2;
+  const bounds = { z: [-1, 1], ...scene.bounds };
+  const longest = Math.max(...names.map((name) => bounds[name][1] - bounds[name][0]));
+  const layout = { aspectmode: "manual", aspectratio: {}, dragmode: isFlat ? "pan" : "turntable" };
+  for (const name of "xyz") {
+    const [low, high] = bounds[name];
+    layout.aspectratio[name] = names.includes(name) ? ((isFlat ? 1.8 : 1.2) * (high - low)) / longest : 0.01;
+    layout[`${name}axis`] = { range: [low, high], visible: !isFlat, nticks: 4, showspikes: false };
+  }
+  layout.camera = isFlat
+    ? { eye: { x: 0, y: 0, z: 2 }, up: { x: 0, y: 1, z: 0 }, projection: { type: "orthographic" } }
+    : { eye: { x: 1.2, y: -1.6, z: 1.1 } };
+  const lighting = isFlat ? { ambient: 1, diffuse: 0, specular: 0 } : { ambient: 0.7, diffuse: 0.5, specular: 0 };
+  Object.assign(lighting, { facenormalsepsilon: 0, vertexnormalsepsilon: 0 });
+  return (intensity, [x, y, z], [cmin, cmax], colours) => [
+    {
+      type: "mesh3d",
+      ...{ x, y, z: z ?? new Float32Array(x.length), i, j, k, intensity, cmin, cmax, lighting },
+      flatshading: true,
+      hovertemplate: "%{intensity:.5g}<extra></extra>",
+      ...colours,
+    },
+    { margin: { l: 0, r: 0, t: 0, b: 0 }, scene: structuredClone(layout) },
+  ];
+}
