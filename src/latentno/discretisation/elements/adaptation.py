@@ -1,21 +1,273 @@
-"""Chooses a mesh."""
+"""Solves, estimates and refines until a mesh is good enough."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.discretisation.base import Report
+from latentno.discretisation.base import Arrays, Report
+from latentno.discretisation.budget import Budget, OutOfBudget
 from latentno.discretisation.elements.discretisation import DEFAULT_ORDER, Elements
-from latentno.problem.problem import Problem
+from latentno.discretisation.elements.estimate import Estimate, estimate
+from latentno.discretisation.elements.functionals import Place
+from latentno.discretisation.elements.outputs import Outputs
+from latentno.discretisation.elements.posedness import check_solution, check_well_posed
+from latentno.discretisation.elements.probes import Probes
+from latentno.discretisation.elements.refinement import cuts_at, equidistributed, ratios_at
+from latentno.discretisation.elements.sample import Program
+from latentno.discretisation.elements.solution import Solution, solve
+from latentno.discretisation.elements.stabilisation import peclet_number
+from latentno.discretisation.switches import event_times, space_features
+from latentno.errors import ComputationError, warn
+from latentno.problem.domain.base import Cuts, MeshTooLarge
+from latentno.problem.priors import NumpyRandom
+from latentno.problem.problem import Problem, select
+from latentno.problem.symbols import Functional
+
+MESH_TOLERANCE = 0.005
+_PASSES = 16
+# Each pass aims at this share of the tolerance, with at most so many times the cells.
+_AIM, _GROWTH = 0.6, 4.0
+# Entries of a factorisation, which no refinement is expected to pass: about 2 GB.
+_MOST_ENTRIES = 2e8
+# The work of one pass, above which no more are made for outputs alone, or with more samples.
+_FOR_OUTPUTS, _FOR_SAMPLES = 5e9, 3e9
+_CHOOSING_WORK = 1e11
+# Up to this many unknowns, a mesh on which no solution is found is halved.
+_RETRIED_SIZE = 10_000
+# From this Péclet number of the first mesh, resolving an outflow layer is not worth it.
+_CONVECTIVE = 25
 
 
-def first_elements(problem: Problem) -> Elements:
-    return Elements(problem, problem.domain.mesh(), problem.table.mesh.order or DEFAULT_ORDER)
+@dataclass(frozen=True)
+class Pass:
+    """The first sample's solution on one mesh, and the estimates of all the samples."""
+
+    elements: Elements
+    solution: Solution
+    estimates: list[Estimate]
+    work: float
+
+    @property
+    def error(self) -> float:
+        return max(own.error for own in self.estimates)
+
+    @property
+    def output_error(self) -> float:
+        return max((e for own in self.estimates for e in own.outputs.values()), default=0.0)
+
+
+def first_elements(problem: Problem, inputs: Arrays | None = None) -> Elements:
+    """On a coarse mesh that follows the jumps and narrow features of the data."""
+    inputs = typical_inputs(problem) if inputs is None else inputs
+    features, domain = space_features(problem, inputs), problem.domain
+    mesh = domain.mesh(cuts=cuts_at(features))
+    for _ in range(8 if features and not domain.prescribed else 0):
+        if (ratios := ratios_at(mesh, features)).min() > 0.7:
+            break
+        mesh = domain.refine(mesh, ratios, cuts_at(features))
+    elements = Elements(problem, mesh, problem.table.mesh.order or DEFAULT_ORDER)
+    check_well_posed(elements, inputs)
+    return elements
+
+
+def typical_inputs(problem: Problem) -> dict[str, NDArray]:
+    """The nominal scalars, with a draw of each field: its mean would lack the detail."""
+    nominal = problem.nominal_inputs()
+    return _draws(problem, 1) | {name: nominal[name] for name in problem.scalars}
+
+
+def _draws(problem: Problem, count: int) -> dict[str, NDArray]:
+    return problem.draw(NumpyRandom(0, 7), count)
+
+
+def _outlying_inputs(problem: Problem) -> list[dict[str, NDArray]]:
+    """Two opposite corners of the scalars' ranges, and the two others if there are more scalars."""
+    names, draws = list(problem.scalars), _draws(problem, 5)
+    patterns = [(0, 0), (2, 2), (0, 2), (2, 0)][: 2 * min(2, len(names) or bool(problem.inputs))]
+    return [
+        select(draws, [row])
+        | {n: np.array([problem.scalars[n][ends[i > 0]]]) for i, n in enumerate(names)}
+        for row, ends in enumerate(patterns, 1)
+    ]
 
 
 def choose_mesh(
-    problem: Problem, tolerance: float = 0.005, report: Report | None = None
+    problem: Problem, tolerance: float = MESH_TOLERANCE, report: Report | None = None
 ) -> tuple[Elements, float, dict[str, float], NDArray]:
-    """The first mesh, its unknown error, and the solution at the nominal inputs."""
-    elements = first_elements(problem)
-    times = None if problem.steady else problem.axes["t"].even(21)
-    return elements, np.inf, {}, elements.solve_one(problem.nominal_inputs(), times, 1e-3)
+    """Elements whose relative error is below the tolerance, if that can be had in good time.
+
+    Also that error, the error of each output, and the solution [time, size] for `typical_inputs`.
+    A mesh that the user prescribed is kept, and only its error is estimated.
+    """
+    inputs = typical_inputs(problem)
+    times = None
+    if not problem.steady:
+        times = np.union1d(problem.axes["t"].even(11), event_times(problem, inputs, most=8))
+    budget = Budget.of(math.inf, _CHOOSING_WORK, report)
+    budget.overdraft = math.inf
+    adaptation = Adaptation(problem, [inputs, *_outlying_inputs(problem)], times, tolerance, budget)
+    last = adaptation.run(first_elements(problem, inputs), not problem.domain.prescribed)
+    rows = [own.unknowns | own.outputs for own in last.estimates]
+    last.elements.errors = errors = {n: float(np.mean([row[n] for row in rows])) for n in rows[0]}
+    last.elements.nominal = last.solution.states
+    error = max(errors[name] for name in problem.unknowns)
+    return last.elements, error, {n: errors[n] for n in problem.outputs}, last.solution.states
+
+
+class Adaptation:
+    """Refines for the first of the `samples`, and for the others while that is cheap."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        samples: Sequence[Arrays],
+        times: NDArray | None,
+        tolerance: float,
+        budget: Budget,
+    ) -> None:
+        self._problem, self._samples, self._times = problem, list(samples), times
+        self._tolerance, self._budget = tolerance, budget
+        self._cuts: Cuts = cuts_at(space_features(problem, samples[0]))
+        self._step_tolerance = min(tolerance, 1e-2) / 2
+        # For each sample, by its id, the last solution: a first guess on the next mesh.
+        self._earlier: dict[int, Solution] = {}
+
+    def run(self, elements: Elements, refines: bool = True) -> Pass:
+        """The last pass that ended. Raises OutOfBudget if none did."""
+        with self._budget.overdrawn(True):
+            best = self._first_pass(elements, refines)
+        setbacks = 0
+        for _ in range(_PASSES * refines):
+            is_met = best.error <= self._tolerance
+            if is_met and (best.output_error <= self._tolerance or best.work > _FOR_OUTPUTS):
+                break
+            try:
+                if (finer := self._refined(best)) is None:
+                    break
+                now = self._pass(finer)
+            except (OutOfBudget, MeshTooLarge, MemoryError):
+                break
+            gain = now.output_error / best.output_error if is_met else now.error / best.error
+            if gain > 0.7:
+                # An output at a singular corner never converges; a field may wait for the steps.
+                setbacks, self._step_tolerance = setbacks + is_met, self._step_tolerance / 2
+            best = now
+            if setbacks > 1 and best.error <= self._tolerance:
+                break
+        check_solution(best.solution)
+        return best
+
+    def _first_pass(self, elements: Elements, refines: bool) -> Pass:
+        """A coarse mesh may have no solution, or need stabilising."""
+        for retries in reversed(range(3 if refines else 1)):
+            try:
+                first = self._solve(elements, self._samples[0])
+                if not elements.stabilised and (names := _convective(first)):
+                    elements = Elements(self._problem, elements.mesh, elements.order, names)
+                    first = self._solve(elements, self._samples[0])
+                return self._pass(elements, first, is_last_try=not retries)
+            except ComputationError:
+                if not retries or elements.size > _RETRIED_SIZE:
+                    raise
+                elements = self._on_ratios(elements, np.full(elements.mesh.cell_count, 0.5))
+        raise AssertionError("the last try returns or raises")
+
+    def _solve(self, elements: Elements, inputs: Arrays) -> Solution:
+        self._budget.status = f"solving for {elements.size:,} unknowns"
+        start = variation = None
+        if earlier := self._earlier.get(id(inputs)):
+            variation = earlier.variation
+            if self._problem.steady and not earlier.system.is_linear:
+                start = _transferred(earlier, elements.moved(inputs))
+        return solve(
+            elements, inputs, self._times, self._step_tolerance, start, self._budget, variation
+        )
+
+    def _pass(
+        self, elements: Elements, first: Solution | None = None, is_last_try: bool = True
+    ) -> Pass:
+        solutions, estimates, work = [], [], 0.0
+        for index, inputs in enumerate(list(self._samples)):
+            try:
+                solution = first if first and not index else self._solve(elements, inputs)
+                self._budget.status = f"estimating the error of {elements.size:,} unknowns"
+                estimates.append(estimate(solution, self._step_tolerance / 4))
+            except ComputationError as error:
+                if not index or not is_last_try:
+                    raise
+                warn(f"at a corner of the priors, {error}")
+                self._samples = [other for other in self._samples if other is not inputs]
+                continue
+            self._earlier[id(inputs)] = solution
+            solutions.append(solution)
+            work += solution.system.work + estimates[-1].finer.system.work
+            is_flow = self._problem.steady and not solution.system.is_linear
+            if not index and work > _FOR_SAMPLES * (3 if is_flow else 1):
+                break
+        return Pass(elements, solutions[0], estimates, work)
+
+    def _refined(self, last: Pass) -> Elements | None:
+        elements, tolerance = last.elements, self._tolerance
+        room = (_MOST_ENTRIES / max(1, last.solution.system.entries)) ** 0.7
+        if room < 1.3:
+            return None
+        indicators = np.max([own.indicators for own in last.estimates], 0)
+        is_met = last.error <= tolerance
+        reduction = _AIM * tolerance / (last.output_error if is_met else last.error)
+        growth = min(room, _GROWTH / (2 if is_met else 1))
+        ratios = equidistributed(elements.mesh, indicators, reduction, elements.order, growth)
+        if is_met:
+            cells = _hot_cells(last, tolerance)
+            ratios[cells] = np.minimum(ratios[cells], 0.5)
+        finer = self._on_ratios(elements, ratios if ratios.shape[1] > 1 else ratios[:, 0])
+        return finer if finer.size < 2 * room * elements.size else None
+
+    def _on_ratios(self, elements: Elements, ratios: NDArray) -> Elements:
+        mesh = self._problem.domain.refine(elements.mesh, ratios, self._cuts)
+        return Elements(self._problem, mesh, elements.order, elements.stabilised)
+
+
+def _hot_cells(last: Pass, tolerance: float) -> NDArray:
+    """The cells on which the outputs that miss the tolerance depend most, with their neighbours."""
+    solution, mesh = last.solution, last.elements.mesh
+    outputs, hot = Outputs(solution.system), np.zeros(mesh.cell_count, bool)
+    for name, expression in solution.system.problem.outputs.items():
+        if any(own.outputs[name] > tolerance for own in last.estimates):
+            for functional in expression.atoms(Functional):
+                hot[outputs.hot_cells(functional, solution.times[-1], solution.derivatives[-1])] = (
+                    True
+                )
+    if hot.mean() > 0.2:
+        return np.zeros(0, int)
+    one, two = (mesh.cell_numbers(side.block, side.cell) for side in mesh.neighbours)
+    return np.concatenate([np.flatnonzero(hot), one[hot[two]], two[hot[one]]])
+
+
+def _convective(solution: Solution) -> list[str]:
+    """The scalars that diffuse so little that, in a tenth of a region, the mesh cannot show it."""
+    elements, found = solution.elements, set()
+    equations = elements.form.equations
+    for name in set(equations.fields).difference(*equations.vectors):
+        for region, number in elements.form.regions.items():
+            if equations.diffuses(name, region) and equations.is_carried(name, region):
+                own = peclet_number(equations, name, region).xreplace(elements.order_rule)
+                points = elements.points(Place(regions=(number,)))
+                program = Program(solution.system.sample, points, [own])
+                (values,) = program(solution.times[-1], solution.derivatives[-1])
+                found |= {name} if np.quantile(values, 0.9) > _CONVECTIVE else set()
+    return sorted(found)
+
+
+def _transferred(solution: Solution, elements: Elements) -> NDArray:
+    """A steady solution interpolated on another mesh of the same shape."""
+    state, old = np.zeros(elements.size), solution.elements
+    located: dict[int, Probes] = {}
+    for name, order in elements.space.orders.items():
+        dofs, nodes = elements.space.nodes(name)
+        if order not in located:
+            located[order] = old.probes_at(nodes.coordinates, clamps=True)
+        state[dofs] = located[order].matrix(name) @ solution.states[0]
+    return state

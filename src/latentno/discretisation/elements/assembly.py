@@ -64,6 +64,22 @@ def assemble_all(size: int, parts: Iterable[tuple[PointSet, Coefficients]]) -> s
     return gathered() if waiting else total
 
 
+def apply(points: PointSet, coefficients: Coefficients, vector: NDArray) -> NDArray:
+    """The product of `assemble` with a vector, without the matrix."""
+    trials: dict[Jet, NDArray] = {}
+    integrands: dict[Jet, Values] = defaultdict(float)
+    for (test, trial), values in coefficients.items():
+        if trial not in trials and trial.space:
+            own = (Jet(trial.name, axis) for axis in points.space.axes)
+            trials.update(zip(own, points.gradients(vector, trial.name), strict=True))
+        elif trial not in trials:
+            trials[trial] = points.values(vector, trial.name)
+        integrands[test] += values * trials[trial]
+    result = np.zeros(len(vector))
+    integrate(points, integrands, result)
+    return result
+
+
 def diagonal(points: PointSet, coefficients: Coefficients) -> NDArray:
     """The diagonal of `assemble`, at a small part of its cost."""
     own = {pair: values for pair, values in coefficients.items() if pair[0].name == pair[1].name}

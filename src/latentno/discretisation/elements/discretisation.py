@@ -61,6 +61,8 @@ class Elements(MeshDiscretisation):
         self.problem, self.mesh, self.order = problem, mesh, order
         self.stabilised = tuple(stabilised)
         self.errors: dict[str, float] = {}
+        # If the mesh was chosen here: the solution [time, size] for typical inputs.
+        self.nominal: NDArray | None = None
         # The scalar inputs that the mesh stands for.
         self._scalars = {name: nominal for name, (_, nominal, _) in problem.scalars.items()}
 
@@ -261,6 +263,17 @@ class Elements(MeshDiscretisation):
         moved = self.moved(scalars or {})
         modes = self.mesh.motion.displacements if self.mesh.motion else None
         return Probes(moved.space, moved.mesh.locate(where.points), modes)
+
+    def probes_at(self, points: NDArray, clamps: bool = False) -> Probes:
+        """At [point, axis]. If it `clamps`, a point outside takes the nearest vertex's value."""
+        location = self.mesh.locate(points)
+        if clamps and (outside := ~location.inside).any():
+            from scipy.spatial import KDTree
+
+            nearest = KDTree(self.mesh.vertices).query(points[outside])[1]
+            for own, part in zip(location, at_vertices(self.mesh), strict=True):
+                own[outside] = part[nearest]
+        return Probes(self.space, location)
 
     def solve_one(
         self,

@@ -87,6 +87,12 @@ class Equations:
         own = [b for key, b in self.balances[name].items() if region in (key, None)]
         return any(self.gradients(flux) for balance in own for flux in balance.flux.values())
 
+    def is_carried(self, name: str, region: str) -> bool:
+        """Whether its equation holds b · ∇u with b free of gradients."""
+        residual = self.first_order_part(name, region)
+        slopes = sympy.Tuple(*(residual.diff(Jet(name, axis).symbol) for axis in self.space))
+        return any(slope != 0 for slope in slopes) and not self.gradients(slopes)
+
     def first_order_part(self, name: str, region: str) -> sympy.Expr:
         """s + div F, but for the part of F that holds gradients."""
         balance = self.balances[name][region]

@@ -66,6 +66,11 @@ class Factorisation:
                 return
         raise SingularMatrix("the linearised equations are singular.")
 
+    @property
+    def diagonal(self) -> NDArray:
+        """|Aᵢᵢ|, or the diagonal of the Schur complement where that is zero."""
+        return self._scale**-2
+
     def solve(self, right: NDArray, transpose: bool = False, refine: bool = True) -> NDArray:
         """A⁻¹b or A⁻ᵀb, for b of shape [n] or [n, k]. An outer iteration need not `refine`."""
         if not np.size(right):

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from latentno.discretisation.elements.factorisation import Factorisation, SingularMatrix
-from latentno.discretisation.elements.norms import Norms
 from latentno.discretisation.elements.system import System
 from latentno.errors import ComputationError
 
@@ -24,18 +23,19 @@ class Linearisation:
     """A Jacobian J, factorised in the free rows and columns."""
 
     def __init__(self, system: System, jacobian: sp.csr_matrix) -> None:
-        self._free, self._budget = np.flatnonzero(system.free), system.budget
+        self._free, self._spend = np.flatnonzero(system.free), system.spend
         self._held = np.flatnonzero(~system.free)
         rows = jacobian[self._free] if len(self._held) else jacobian
         self._coupling = rows[:, self._held]
         self.factors = Factorisation(rows[:, self._free] if len(self._held) else rows)
         # About the number of solves that a factorisation costs.
         self.cost = 10 + self.factors.entries / (8 * max(1, self.factors.size))
-        self._budget.spend(self.cost * self.factors.entries)
+        system.entries = max(system.entries, self.factors.entries)
+        self._spend(self.cost * self.factors.entries)
 
     def solve(self, right: NDArray, held: NDArray | None = None, refine: bool = True) -> NDArray:
         """δ with J δ = right in the free rows; in the others it is `held`, or zero."""
-        self._budget.spend(self.factors.entries)
+        self._spend(self.factors.entries)
         result = np.zeros(len(right)) if held is None else held.copy()
         right = right[self._free]
         if held is not None:
@@ -86,7 +86,7 @@ class Newton:
 
     def __init__(self, system: System, equation: Equation, target: NDArray) -> None:
         self._system, self._equation, self._target = system, equation, target
-        self._norms = Norms(system.elements)
+        self._norms = system.norms
         self.linearisation: Linearisation | None = None
         # The share of the load up to which a solution was found.
         self.reached = 0.0

@@ -283,6 +283,11 @@ class PointSet:
     def weights(self) -> NDArray:
         return np.concatenate([np.zeros(0), *(patch.weights.ravel() for patch in self.patches)])
 
+    @property
+    def coordinates(self) -> NDArray:
+        """[point, axis]."""
+        return np.stack([self.data[coordinate(axis)] for axis in self.space.axes], 1)
+
     @cached_property
     def cells(self) -> NDArray:
         """The cell of each point, as its place in arrays over all cells."""

@@ -19,6 +19,8 @@ class Probes:
         self.inside, self._modes = location.inside, () if modes is None else modes
         rows = np.flatnonzero(location.inside)
         rows = rows[np.argsort(location.block[rows], kind="stable")]
+        # The points inside, and their rows.
+        self.rows = rows
         self.points = space.scattered(*(part[rows] for part in location[:3]))
         shape = (len(self.inside), len(rows))
         self._placed = sp.csr_matrix((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape)

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from latentno.discretisation.elements.factorisation import SingularMatrix
 from latentno.discretisation.elements.newton import Frozen, Linearisation, steady_state
-from latentno.discretisation.elements.norms import Norms
 from latentno.discretisation.elements.system import System
 from latentno.discretisation.elements.tableaux import GAMMA, RUNNING, STARTING
 from latentno.discretisation.landmarks import rounding
@@ -53,7 +52,7 @@ class Stepper:
 
     def __init__(self, system: System, tolerance: float, variation: NDArray | None = None) -> None:
         self._system, self._tolerance = system, tolerance
-        self._norms = norms = Norms(system.elements)
+        self._norms = norms = system.norms
         orders = np.array([system.problem.time_order.get(name, 0) for name in norms.names])
         self._levels, self._is_algebraic = max(1, orders.max()), norms.spread(orders == 0)
         self._axis = system.problem.axes["t"]
@@ -62,6 +61,8 @@ class Stepper:
         self._kept: dict[float, _Matrices] = {}
         self._contraction = 0.5
         self.steps = self.factorisations = 0
+        # The largest estimate for a step that was taken.
+        self.error = 0.0
 
     def run(self, times: NDArray) -> NDArray:
         """[time, derivative, size]: U, U' and, if the equations hold it, U'', at ascending times."""
@@ -125,6 +126,7 @@ class Stepper:
                     raise self._failure(begin + taken * span / 2**halvings, state[0])
                 continue
             self._record(step, slope is None)
+            self.error = max(self.error, error * self._tolerance)
             state, slope, taken = step.stages[-1], step.slopes[-1], taken + 1
             fewer = 0 if failures else self._growth(error, length, 2**halvings - taken, taken)
             halvings, taken, failures = halvings - fewer, taken >> fewer, 0

@@ -2,7 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from latentno.discretisation.budget import Budget
 from latentno.discretisation.elements import assembly
 from latentno.discretisation.elements.assembly import Coefficients, Values
 from latentno.discretisation.elements.discretisation import Elements
+from latentno.discretisation.elements.norms import Norms
 from latentno.discretisation.elements.points import PointSet
 from latentno.discretisation.elements.sample import TIME, Program, Sample, States, varies
 from latentno.problem.problem import Problem
@@ -71,6 +72,9 @@ class System:
         self.elements = elements = elements.moved(inputs)
         self.problem, self.size, self.free = elements.problem, elements.size, elements.free
         self.sample, self.budget = Sample(self.problem, inputs), budget or Budget()
+        self.norms = Norms(elements)
+        # The work done so far, and the entries of the largest factorisation.
+        self.work, self.entries = 0.0, 0
         self._pointwise: list[_Pointwise] = []
         linear: dict[int, list[tuple[PointSet, Coefficients]]] = defaultdict(list)
         loads: dict[sympy.Expr, NDArray] = defaultdict(lambda: np.zeros(self.size))
@@ -96,12 +100,16 @@ class System:
         self._work = sum(matrix.nnz for matrix in self._matrices.values()) + 3e4
         self._work += sum(100 * part.points.size for part in self._pointwise)
 
+    def spend(self, work: float) -> None:
+        self.work += work
+        self.budget.spend(work)
+
     def _constants(self, points: PointSet, expressions: Mapping) -> dict:
         values = Program(self.sample, points, list(expressions.values()))(0.0)
         return dict(zip(expressions, values, strict=True))
 
     def residual(self, t: float, states: States) -> NDArray:
-        self.budget.spend(self._work)
+        self.spend(self._work)
         result = np.dot(self._amplitudes(t), self._loads)
         for order, matrix in self._matrices.items():
             result += matrix @ states[order]
@@ -119,10 +127,25 @@ class System:
 
     def jacobian(self, t: float, states: States, factors: Sequence[float]) -> sp.csr_matrix:
         """Σₖ factors[k] ∂R/∂U⁽ᵏ⁾."""
-        self.budget.spend(10 * self._work)
+        self.spend(10 * self._work)
         parts = [factors[k] * matrix for k, matrix in self._matrices.items() if factors[k]]
         varying = assembly.assemble_all(self.size, self.coefficients(t, states, factors))
         return sum(parts[1:], parts[0]) + varying if parts else varying
+
+    def linearised(
+        self, t: float, states: States, factors: Sequence[float]
+    ) -> tuple[Callable[[NDArray], NDArray], NDArray]:
+        """The product of the Jacobian with a vector, and its diagonal."""
+        if self._matrices:
+            matrix = self.jacobian(t, states, factors)
+            return lambda vector: self.spend(matrix.nnz) or matrix @ vector, matrix.diagonal()
+        parts = self.coefficients(t, states, factors)
+
+        def product(vector: NDArray) -> NDArray:
+            self.spend(self._work)
+            return sum(assembly.apply(points, own, vector) for points, own in parts)
+
+        return product, sum(assembly.diagonal(points, own) for points, own in parts)
 
     def held(self, t: float, state: NDArray) -> NDArray:
         """The state with the Dirichlet values of this time."""
