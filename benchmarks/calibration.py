@@ -27,11 +27,13 @@ def measure(options: Namespace) -> Rows:
 
 def recovery(run: Path, seed: int) -> Row:
     """The whole command, with the noise left for it to estimate."""
-    problem, random = latentno.load(run).problem, np.random.default_rng(seed)
+    model, random = latentno.load(run), np.random.default_rng(seed)
+    problem = model.problem
     (name,), unknown = problem.inputs, problem.unknowns[0]
     truth = problem.sample(1, SEED + seed)
     table = {n: random.uniform(axis.start, axis.stop, PROBES) for n, axis in problem.axes.items()}
-    exact = Scattered(problem, table).solve(truth)[0][unknown]
+    probed = Scattered(model.surrogate.operator, table | {unknown: np.zeros(PROBES)})
+    exact = probed.solve(truth, 1e-4)[0][unknown]
     table[unknown] = exact + NOISE * np.sqrt(np.mean(exact**2)) * random.standard_normal(PROBES)
     with tempfile.TemporaryDirectory() as folder:
         probes, out = Path(folder, "probes.csv"), Path(folder, "found.npz")

@@ -66,7 +66,7 @@ def train_peer(reference: Reference, record: Path, options: Namespace) -> None:
         constants=np.array([constants["D"], constants["k"], length], float),
         sources=reference.inputs["s"],
         exact=reference.fields["u"],
-        **reference.coordinates,
+        **reference.where,
     )
     script = [options.peer_python, HERE / "deepxde_training.py"]
     output_of([*script, tests, record, 60 * options.minutes, time.time()], DDE_BACKEND="pytorch")

@@ -98,7 +98,7 @@ def equal_time(options: Namespace) -> Rows:
             row |= dict.fromkeys(("rel_l2", "rel_l2 on (1, 5]"), "")
             for key, reference in references.items():
                 # `fields` takes any time; it is the public `predict` that refuses to extrapolate.
-                fields = surrogate.fields(reference.inputs, reference.coordinates)
+                fields = surrogate.fields(reference.inputs, reference.where)
                 row[key] = metrics.summary(metrics.errors_by_unknown(fields, reference.fields))[
                     "rel_l2"
                 ]

@@ -64,7 +64,7 @@ def trust(run: Path, count: int | None) -> dict[str, dict[str, float]]:
         "fresh": scores_of(model, fresh, slice(inside)),
         "last time only": scores_of(model, fresh, slice(inside - 1, inside)),
     }
-    if len(fresh.coordinates["t"]) > inside:
+    if len(fresh.where["t"]) > inside:
         results["past the domain"] = scores_of(model, fresh, slice(inside, None))
     if problem.inputs:
         # About the mean of a Gaussian prior, and about zero for the other priors of fields.

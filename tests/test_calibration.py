@@ -174,7 +174,7 @@ def test_scattered_points_agree_with_the_closed_form(decay_model):
     x, y = np.meshgrid(*problem.inputs["g"].sensors.values(), indexing="ij")
     start = np.sin(np.pi * x) * (1.2 + 0.5 * np.cos(2 * np.pi * y))
     inputs = problem.sensor_values({"k": 0.03, "a": 1.4, "g": start})
-    values, _ = Scattered(problem, columns).solve(inputs)
+    values, _ = Scattered(decay_model.surrogate.operator, columns).solve(inputs, 1e-3)
     np.testing.assert_allclose(values["u"], columns["u"], atol=5e-4)
 
 

@@ -4,10 +4,12 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
+from builders import problem
 from random_models import PROBLEMS, store_random_run
 
 from latentno.analysis.check.reference import Reference
 from latentno.analysis.report.cases import viewer_data
+from latentno.discretisation.where import Where
 
 HOSTILE = "<img src=x onerror=window.attacked=1>&amp;{{7*7}}"
 OFFLINE = [
@@ -106,11 +108,13 @@ def test_cases_are_ranked_and_keep_small_errors_beside_an_offset():
     exact = 1300 + random.standard_normal((3, 3, 1000))
     errors = np.array([1e-3, 1e-7, 1e-5])
     predicted = exact + errors[:, None, None] * random.standard_normal(exact.shape)
-    data = viewer_data({"T": predicted}, Reference({}, points, {"T": exact}, 0), errors)
+    data = viewer_data(
+        {"u": predicted}, Reference({}, Where(problem(), points), {"u": exact}, 0), errors
+    )
     kept = np.array(data["axes"]["x"], int)
     assert (kept[0], kept[-1]) == (0, 999) and len(kept) < 1000
     for case, sample in {"worst": 0, "best": 1, "median": 2}.items():
-        packed = data["cases"][case]["T"]["error"]
+        packed = data["cases"][case]["u"]["error"]
         shares = np.frombuffer(base64.b64decode(packed["levels"]), "<u2").reshape(3, -1) / 65535
         np.testing.assert_allclose(
             packed["low"] + shares * (packed["high"] - packed["low"]),

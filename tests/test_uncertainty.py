@@ -162,7 +162,7 @@ def test_a_scalar_is_in_range_up_to_its_ends():
 
 
 def test_the_picture_counts_what_the_bound_covers(model, fresh):
-    reference = Reference(fresh[0], model.problem.grid, {"u": fresh[1]}, 1e-5)
+    reference = Reference(fresh[0], model.surrogate.where(), {"u": fresh[1]}, 1e-5)
     figure = draw_uncertainty(model.surrogate, model.check_arrays, reference)
     results = model.predict(fresh[0], uncertainty=True)
     covered = (relative_errors(results["u"], fresh[1]) <= results["error_bound"]).sum()

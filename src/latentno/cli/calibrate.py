@@ -18,8 +18,8 @@ def calibrate(
     noise: Annotated[
         float | None,
         typer.Option(
-            help="The noise's standard deviation, in the unknown's units. "
-            "Without it: from <unknown>_std columns, or else estimated."
+            help="The noise's standard deviation, in the measured units. "
+            "Without it: from <name>_std columns, or else estimated."
         ),
     ] = None,
     mapping: Map = None,

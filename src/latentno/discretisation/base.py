@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from latentno.discretisation.budget import Budget
+from latentno.discretisation.cheapest import Cheapest, ErrorOf, loosest_tolerance
 from latentno.discretisation.where import Where, checked_coordinates, checked_names
 from latentno.problem.domain.mesh import Mesh
 from latentno.problem.functions import Array
@@ -111,6 +112,12 @@ class Discretisation(abc.ABC):
     @property
     @abc.abstractmethod
     def effort(self) -> Effort: ...
+
+    def cheapest(
+        self, inputs: Arrays, where: Where, error_of: ErrorOf, error: float, seconds: float
+    ) -> Cheapest:
+        """The cheapest setting of the solver that reaches this error, after a search so long."""
+        return loosest_tolerance(self, inputs, where, error_of, error, seconds)
 
     def check_inputs(self, inputs: Arrays) -> None:  # noqa: B027
         """Refuse inputs for which the problem is ill-posed. A solver's `attempt` does not."""

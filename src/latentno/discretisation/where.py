@@ -13,6 +13,9 @@ from latentno.errors import InputError, suggestion
 from latentno.problem.axis import Axis, real_array
 from latentno.problem.problem import Problem, check_size
 
+# Along each axis, the residual is taken at the first of these counts that stays within the total.
+_RESIDUAL_COUNTS, _RESIDUAL_POINTS, _RESIDUAL_TIMES = (64, 32, 12), 2000, 16
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Where(Mapping[str, NDArray]):
@@ -135,6 +138,17 @@ class Where(Mapping[str, NDArray]):
     def public(self, results: Mapping[str, Any]) -> dict[str, Any]:
         """The results as users get them. Arrays with one number for each sample pass unchanged."""
         return {n: v[:, 0] if self.steady and v.ndim > 1 else v for n, v in results.items()}
+
+
+def residual_points(problem: Problem) -> Where:
+    """Cell centres: the equations need not hold on the boundary or at the start."""
+    along = next(n for n in _RESIDUAL_COUNTS if n ** len(problem.space) <= _RESIDUAL_POINTS)
+    counts = {"t": _RESIDUAL_TIMES} | dict.fromkeys(problem.space, along)
+    centres = {
+        name: axis.start + axis.length * (np.arange(counts[name]) + 0.5) / counts[name]
+        for name, axis in problem.axes.items()
+    }
+    return Where(problem, centres)
 
 
 def result_names(problem: Problem) -> tuple[str, ...]:

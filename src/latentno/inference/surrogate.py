@@ -32,10 +32,6 @@ class Surrogate:
         self.horizon = horizon if horizon is not None else time.stop if time else 0.0
         self._programs = Recent()
 
-    @property
-    def system(self) -> Any:
-        return self.operator.system  # type: ignore[attr-defined]
-
     def where(
         self, given: Mapping[str, ArrayLike | None] | None = None, only: Sequence[str] | None = None
     ) -> Where:

@@ -1,6 +1,7 @@
 """What all operators on a mesh share: the way from their coefficients to results."""
 
 import abc
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from latentno.discretisation.base import MeshDiscretisation
 from latentno.discretisation.where import Where
+from latentno.models.mesh_variance import MeshVariance
 from latentno.models.operator import FieldFunction, Network, Program, SeriesOperator
 from latentno.models.trunk_readout import TrunkReadout
 from latentno.problem.functions import Array
@@ -40,7 +42,11 @@ class MeshOperator(SeriesOperator):
     def error_series(
         self, network: Network, inputs: Mapping[str, Array], times: Any
     ) -> dict[str, Array]:
-        """The operator's own estimate of the error of each unknown's c: P⁻¹R, in the trunk."""
+        """The operator's own estimate of the error of each entry of `series`, from P⁻¹R."""
+
+    @functools.cached_property
+    def variance_terms(self) -> MeshVariance:
+        return MeshVariance(self)
 
     def shape_inputs(self, inputs: Mapping[str, Array], xp: Any = np) -> dict[str, Array]:
         """The inputs that change the shape, back from `scaled_inputs` in the user's units."""

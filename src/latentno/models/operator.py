@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from latentno.discretisation.base import Discretisation, Readout
 from latentno.discretisation.where import Where
 from latentno.models.plan import Plan
+from latentno.models.variance import VarianceTerms
 from latentno.problem.functions import Array
 from latentno.problem.problem import Problem
 
@@ -63,6 +64,15 @@ class Operator(abc.ABC):
     @abc.abstractmethod
     def residuals(self, where: Where) -> Callable[[Network, Mapping[str, Array]], list[Array]]:
         """What is left of each equation, as [sample, time, ...]."""
+
+    @property
+    @abc.abstractmethod
+    def variance_terms(self) -> VarianceTerms:
+        """Its estimate of its own error."""
+
+    def as_series(self) -> "SeriesOperator | None":
+        """Itself, if its fields are series in functions that are the same for all inputs."""
+        return None
 
     def scale_of(self, name: str) -> tuple[float, float]:
         """(offset, scale) of an input, an unknown or an output."""
@@ -115,3 +125,6 @@ class SeriesOperator(Operator):
     @abc.abstractmethod
     def readout(self, where: Where) -> Readout:
         """From any such c to values."""
+
+    def as_series(self) -> "SeriesOperator | None":
+        return None if self.problem.domain.shape_inputs else self

@@ -63,7 +63,7 @@ def break_even(setup: Setup, out: Path) -> Outcome:
     seconds = model.metrics.get("seconds", model.position.seconds)
     result = costs.break_even(surrogate, reference, error, seconds, _SEARCH_SECONDS)
     rows = []
-    for key, title in costs.CASES.items():
+    for key, title in costs.cases_in(result).items():
         case = result[key]
         solver, point, matched = case["solver_seconds"], case["break_even"], case["matched"]
         rows.append(

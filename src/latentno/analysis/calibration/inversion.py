@@ -17,7 +17,7 @@ _SETTLED = 1e-2
 
 @dataclass(frozen=True)
 class Observations:
-    """Vectors with one entry per measured value."""
+    """The measurements and what is known of their errors, as vectors with an entry for each."""
 
     values: NDArray
     # Measurements of one group share their noise level where it is to be estimated.

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from latentno.analysis.calibration.posterior import Calibration
 from latentno.inference.surrogate import Arrays
 from latentno.problem.inputs import Input
-from latentno.problem.priors import Uniform
+from latentno.problem.priors import LogUniform, Uniform
 from latentno.problem.problem import Problem
 
 _COLUMNS = 3
@@ -18,7 +18,7 @@ _BAND = "±2 standard deviations"
 
 
 def draw_calibration(problem: Problem, table: Arrays, result: Calibration) -> Figure:
-    """A panel for each input, two if it is drawn as a map, then two for each measured unknown."""
+    """A panel for each input, two if it is drawn as a map, then two for each measured result."""
     count = sum(1 + (len(f.axes) > 1) for f in problem.inputs.values()) + 2 * len(result.fitted)
     columns = 2 if count == 4 else _COLUMNS
     rows = math.ceil(count / columns)
@@ -53,6 +53,8 @@ def _draw_curve(panel: Axes, field: Input, values: NDArray, deviations: NDArray)
 def _draw_scalar(panel: Axes, name: str, prior: object, value: NDArray, deviation: NDArray) -> None:
     if isinstance(prior, Uniform):
         panel.axvspan(prior.low, prior.high, color="0.92", label="prior")
+    if isinstance(prior, LogUniform):
+        panel.set(xscale="log", xlim=(prior.low / 1.2, prior.high * 1.2))
     panel.errorbar(value, 0, xerr=2 * deviation, fmt="o", capsize=5, label=_BAND)
     panel.set(title=f"{name} = {value:.6g}, standard deviation {deviation:.2g}", yticks=[])
     panel.legend(fontsize="small")
@@ -85,8 +87,14 @@ def _draw_fit(
     panels[0].set(title=title, xlabel="measured", ylabel="fitted")
 
     scores = (measured - fitted) / table.get(f"{name}_std", result.noise[name])
-    across, up = ("t", "x") if len(problem.space) == 1 else ("x", "y")
-    limit = max(3, np.nanmax(np.abs(scores)))
+    limit, title = max(3, np.nanmax(np.abs(scores))), f"{name}: misfit over noise"
+    axes = problem.over.get(name, "" if problem.steady else "t")
+    if len(axes) < 2:
+        panels[1].axhline(0, linestyle="--", color="0.5", linewidth=1)
+        panels[1].plot(table[axes] if axes else np.arange(len(scores)), scores, "o", markersize=4)
+        panels[1].set(title=title, xlabel=axes or "row", ylim=(-1.1 * limit, 1.1 * limit))
+        return
+    across, up = "xy" if "y" in axes else "tx"
     dots = panels[1].scatter(
         table[across],
         table[up],
@@ -97,5 +105,5 @@ def _draw_fit(
         vmax=limit,
         edgecolors="0.6",
     )
-    panels[1].set(title=f"{name}: misfit over noise", xlabel=across, ylabel=up)
+    panels[1].set(title=title, xlabel=across, ylabel=up)
     panels[1].figure.colorbar(dots, ax=panels[1])

@@ -1,26 +1,25 @@
-"""Recovers a problem's inputs from scattered, noisy measurements of its unknowns."""
+"""Recovers a problem's inputs from scattered, noisy measurements of its unknowns and outputs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
-from latentno._xla.compilation import compiled
+from latentno.analysis.calibration.forward import Forward
 from latentno.analysis.calibration.inversion import Observations, Posterior, invert
-from latentno.analysis.calibration.scattered import Scattered
-from latentno.analysis.calibration.whitening import Whitening
 from latentno.errors import ComputationError, InputError
 from latentno.inference.surrogate import Arrays, Surrogate
+from latentno.problem.problem import Problem
 
-# Derivatives are taken along this many coordinates at once.
-_DIRECTIONS = 32
-_RESTARTS = 2
+# Random starts after the first, and the draws among which they are sought.
+_RESTARTS, _CANDIDATES = 2, 64
+# The confirming solve aims at this share of the noise, within these relative errors.
+_SOLVER_SHARE, _FINEST, _COARSEST = 0.1, 1e-4, 3e-3
 # How rarely measurements that the model does explain may fail each test.
 _FALSE_ALARM = 1e-4
 # The share of the measurements' spread above which estimated noise is taken for a misfit.
@@ -32,12 +31,12 @@ _NEIGHBOURS = 4
 
 @dataclass(frozen=True)
 class Calibration:
-    """What `Model.calibrate` found. The misfits are root mean squares, in the unknown's units."""
+    """What `Model.calibrate` found. The misfits are root mean squares, in the measured units."""
 
     # Each input as one sample at its sensors, and its standard deviation in the same shape.
     inputs: dict[str, NDArray]
     std: dict[str, NDArray]
-    # By measured unknown: the model's values for `inputs` at the rows of the measurements.
+    # By measured result: the model's values for `inputs` at the rows of the measurements.
     fitted: dict[str, NDArray]
     noise: dict[str, float]
     misfit: dict[str, float]
@@ -48,99 +47,48 @@ class Calibration:
     doubts: list[str]
 
 
-class _Forward:
-    """From whitened coordinates to the measured values, one unknown after another."""
-
-    def __init__(self, surrogate: Surrogate, table: Arrays) -> None:
-        self._surrogate, problem = surrogate, surrogate.problem
-        self.whitening, self.points = Whitening(problem), Scattered(problem, table)
-        self.measured = {name: ~np.isnan(table[name]) for name in problem.unknowns if name in table}
-        series, self._matrices = self.points.of_model(surrogate.operator)
-
-        def push(network: Any, inputs: Arrays, tangents: Arrays) -> Any:
-            def along(tangent: Arrays) -> Any:
-                return jax.jvp(lambda values: series(network, values), (inputs,), (tangent,))[1]
-
-            return jax.vmap(along)(tangents)
-
-        self._series, self._push = compiled(series), compiled(push)
-
-    def _scaled(self, z: NDArray) -> dict[str, NDArray]:
-        scaled = self._surrogate.system.scaled_inputs(self.whitening.inputs(z))
-        return {name: values.astype(np.float32) for name, values in scaled.items()}
-
-    def fields(self, z: NDArray) -> dict[str, NDArray]:
-        series, fields = self._series(self._surrogate.network, self._scaled(z)), {}
-        for name in self.measured:
-            offset, scale = self._surrogate.system.scale_of(name)
-            values = self.points.read(np.asarray(series[name]), self._matrices[name])[0]
-            fields[name] = offset + scale * values
-        return fields
-
-    def stack(self, columns: Arrays) -> NDArray:
-        return np.concatenate([columns[n][..., rows] for n, rows in self.measured.items()], -1)
-
-    def __call__(self, z: NDArray) -> NDArray:
-        return self.stack(self.fields(z))
-
-    def jacobian(self, z: NDArray) -> NDArray:
-        system, inputs, tangents = (
-            self._surrogate.system,
-            self._scaled(z),
-            self.whitening.tangents(z),
-        )
-        width, blocks = min(len(z), _DIRECTIONS), []
-        for start in range(0, len(z), width):
-            rows = np.arange(start, start + width) % len(z)
-            block = {n: (v[rows] / system.scale_of(n)[1]).astype("f") for n, v in tangents.items()}
-            series = self._push(self._surrogate.network, inputs, block)
-            slopes = {
-                name: system.scale_of(name)[1]
-                * self.points.read(np.asarray(series[name])[:, 0], self._matrices[name])
-                for name in self.measured
-            }
-            blocks.append(self.stack(slopes))
-        if not all(np.isfinite(block).all() for block in blocks):
-            raise ComputationError(
-                "the model's derivatives are not finite on the way to these measurements. "
-                "Check their units."
-            )
-        return np.concatenate(blocks)[: len(z)].T
-
-
 def calibrate(
-    surrogate: Surrogate, table: Arrays, noise: float | None, model_error: float
+    surrogate: Surrogate, table: Arrays, noise: float | None, model_errors: Mapping[str, float]
 ) -> Calibration:
-    """`table` is as `read_measurements` gives it. `noise` serves the unknowns that have no column
-    of deviations. `model_error` is the model's own, relative to the variation."""
-    problem = surrogate.problem
+    """The z that minimises |(measured - y(z)) / deviation|² + |z|², and the spread about it.
+
+    `table` is as `read_measurements` gives it. `noise` serves the results that have no column of
+    deviations. `model_errors` are the model's own: of an unknown relative to its scale, and of an
+    output relative to its size.
+    """
+    problem, forward = surrogate.problem, Forward(surrogate, table)
+    size, count, names = forward.whitening.size, forward.points.count, list(forward.measured)
     if noise is not None and not (isinstance(noise, Real) and 0 < noise < math.inf):
         raise InputError(f"the noise must be a positive standard deviation; got {noise}.")
-    if noise is not None and all(f"{n}_std" in table for n in problem.unknowns if n in table):
+    if noise is not None and all(f"{n}_std" in table for n in names):
         raise InputError(
             "the measurements have their own standard deviations. Leave the noise out."
         )
-    forward = _Forward(surrogate, table)
-    size, count, names = forward.whitening.size, len(table["t"]), list(forward.measured)
     if not size:
         raise InputError("the priors of this problem allow one input only: nothing can be fitted.")
 
     def filled(values: Mapping[str, Any]) -> NDArray:
         return forward.stack({name: np.broadcast_to(values[name], count) for name in names})
 
+    scales = {
+        name: _rms(table[name][rows]) or 1.0
+        if name in problem.outputs
+        else surrogate.operator.scale_of(name)[1]
+        for name, rows in forward.measured.items()
+    }
     observations = Observations(
         forward.stack(table),
         filled({name: index for index, name in enumerate(names)}),
         filled({name: table.get(f"{name}_std", noise or math.nan) for name in names}),
-        filled({n: max(model_error, 1e-5) * surrogate.system.scale_of(n)[1] for n in names}),
+        filled({n: max(model_errors[n], 1e-5) * scales[n] for n in names}),
     )
-    places = np.stack(
-        [filled(dict.fromkeys(names, a.unit(table[a.name]))) for a in problem.axes.values()], 1
-    )
-    starts = [np.zeros(size), *np.random.default_rng(0).standard_normal((_RESTARTS, size))]
-    best = invert(forward, forward.jacobian, observations, starts[0])
-    for start in starts[1:]:
-        if best.converged and not _objection(best, observations, places, names):
+    columns = [axis.unit(table.get(name, math.nan)) for name, axis in problem.axes.items()]
+    places = np.nan_to_num(np.stack([filled(dict.fromkeys(names, c)) for c in columns], 1))
+    starts = _starts(forward, table, problem)
+    best = invert(forward, forward.jacobian, observations, next(starts))
+    for _ in range(_RESTARTS):
+        is_good = best.converged and not _objection(best, observations, places, names)
+        if is_good or (start := next(starts, None)) is None:
             break
         other = invert(forward, forward.jacobian, observations, start)
         best = max(best, other, key=lambda posterior: posterior.log_evidence)
@@ -152,7 +100,8 @@ def calibrate(
         forward.whitening.inputs(best.z),
         _objection(best, observations, places, names),
     )
-    solver_misfit, doubts = _confirm(forward, inputs, observations, best)
+    tolerance = np.clip(_SOLVER_SHARE * min(best.deviation / filled(scales)), _FINEST, _COARSEST)
+    solver_misfit, doubts = _confirm(forward, inputs, observations, best, float(tolerance))
     if objection:
         doubts.insert(
             0,
@@ -171,7 +120,7 @@ def calibrate(
     return Calibration(
         inputs,
         forward.whitening.deviations(best.z, best.covariance),
-        forward.fields(best.z),
+        forward.results(best.z),
         by_unknown(np.where(np.isnan(observations.noise), best.deviation, observations.noise)),
         by_unknown(best.misfit),
         by_unknown(solver_misfit),
@@ -180,21 +129,50 @@ def calibrate(
     )
 
 
+def _starts(forward: Forward, table: Arrays, problem: Problem) -> Iterator[NDArray]:
+    """The priors' mean, then random points: those whose shape holds every measured point."""
+    size, found = forward.whitening.size, False
+    for z in [np.zeros(size), *np.random.default_rng(0).standard_normal((_CANDIDATES, size))]:
+        results = forward.results(z)
+        outside = np.any([np.isnan(results[n]) & rows for n, rows in forward.measured.items()], 0)
+        if not outside.any():
+            found = True
+            yield z
+        elif not problem.domain.shape_inputs:
+            break
+    if found:
+        return
+    if problem.domain.is_box or not table.keys() >= set(problem.space):
+        raise ComputationError("the model's values are not finite at these measurements.")
+    place = ", ".join(f"{axis} = {table[axis][outside.argmax()]:g}" for axis in problem.space)
+    which = "the shape" + ", and no shape that was tried holds them all" * bool(
+        problem.domain.shape_inputs
+    )
+    raise InputError(
+        f"{outside.sum()} of the measurements {'are' if outside.sum() > 1 else 'is'} outside "
+        f"{which}. The first is at {place}. Check the units, or remove those rows."
+    )
+
+
 def _rms(values: NDArray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
 def _confirm(
-    forward: _Forward, inputs: Arrays, observations: Observations, posterior: Posterior
+    forward: Forward,
+    inputs: Arrays,
+    observations: Observations,
+    posterior: Posterior,
+    tolerance: float,
 ) -> tuple[NDArray, list[str]]:
     """The misfit of a real solve, and what it gives reason to doubt."""
     try:
-        solved, error = forward.points.solve(inputs)
+        solved, error = forward.points.solve(inputs, tolerance)
     except ComputationError as failure:
         doubt = f"the misfit is unconfirmed, for with the recovered inputs {failure}"
         return np.full_like(posterior.misfit, math.nan), [doubt]
     misfit = observations.values - forward.stack(solved)
-    if not error < 0.02:
+    if not (error < 0.02 and np.isfinite(misfit).all()):
         return misfit, ["the misfit is unconfirmed: the solver did not converge."]
     gap = _rms((misfit - posterior.misfit) / posterior.deviation)
     if gap > 2:

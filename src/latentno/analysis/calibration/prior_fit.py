@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from latentno.analysis.check.reference import CALIBRATION_STREAM
 from latentno.problem.priors import NumpyRandom, Samples
 from latentno.problem.problem import Problem
-from latentno.recipes.default.survey import CALIBRATION_STREAM
 from latentno.training.components import principal_components
 
 _DRAWS = (64, 4096)
@@ -16,7 +16,7 @@ _DRAWS = (64, 4096)
 
 @dataclass(frozen=True)
 class GaussianFit:
-    """mean + axes @ (sizes · z) with standard normal z, on the flattened sensors."""
+    """A normal distribution: mean + axes @ (sizes · z) with standard normal z, at the sensors."""
 
     mean: NDArray
     sizes: NDArray

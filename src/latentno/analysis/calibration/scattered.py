@@ -1,109 +1,125 @@
-"""Reads a model, or the solver, at scattered points, without forming their product grid."""
+"""Reads a model, or the solver, at measurements that each have their own time and place."""
 
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from latentno.discretisation.base import Arrays, Readout
 from latentno.discretisation.budget import Budget
-from latentno.discretisation.spectral.galerkin import Galerkin, States
-from latentno.discretisation.spectral.solver.refinement import refine
-from latentno.discretisation.spectral.system import System
+from latentno.discretisation.where import Where, result_names
 from latentno.errors import ComputationError
-from latentno.models.operator import Network, Operator
-from latentno.problem.interpolation import interpolation_matrix
-from latentno.problem.problem import Problem, chunks
-from latentno.problem.symbols import Jet
-from latentno.recipes.default.operator import SpectralOperator
-from latentno.recipes.default.window import Window
+from latentno.models.operator import FieldFunction, Network, Operator
 
-# By the number of space axes. More distinct times than this are interpolated between as many.
-_MOST_TIMES = {1: 256, 2: 96, 3: 32}
-_SOLVER_TOLERANCE = {1: 1e-4, 2: 1e-3, 3: 3e-3}
+# The model runs at up to this many times: the more, the fewer values it has at each.
+_FEWEST_TIMES, _MOST_TIMES, _VALUES = 32, 256, 2**17
 _SOLVER_WORK = 5e9
 
 
 class Scattered:
-    """`points` has a vector for each axis, all of one length.
+    """The rows of a table of measurements, as results at a few times and a list of points.
 
-    A series is [sample, time, *functions] at `times`; `read` takes it to [sample, point].
+    A row's value is Σⱼ wⱼ u(tⱼ, x). That is one term if the table has few distinct times, and
+    else cubic interpolation in √t, which crowds the tⱼ where solutions change fastest.
     """
 
-    def __init__(self, problem: Problem, points: Mapping[str, NDArray]) -> None:
-        self._problem = problem
-        self._points = {name: axis.unit(points[name]) for name, axis in problem.axes.items()}
-        wanted, most = self._points["t"], _MOST_TIMES[len(problem.space)]
-        self.times, index = np.unique(wanted, return_inverse=True)
-        rows, self._weights = index[:, None], np.ones((len(wanted), 1))
-        if len(self.times) > most:
-            # Cubic in the root of time, which crowds the nodes where solutions change fastest.
-            self.times = wanted.max() * np.linspace(0, 1, most) ** 2
-            position = np.sqrt(wanted / wanted.max()) * (most - 1)
-            first = np.clip(position.astype(int) - 1, 0, most - 4)
-            rows = first[:, None] + np.arange(4)
-            self._weights = np.vander(position - first, 4) @ np.linalg.inv(np.vander(np.arange(4)))
-        self._users = [np.nonzero(rows == row) for row in range(len(self.times))]
+    def __init__(self, operator: Operator, table: Arrays) -> None:
+        self._operator, self._series, problem = operator, operator.as_series(), operator.problem
+        self.names = tuple(name for name in result_names(problem) if name in table)
+        self.count = len(table[self.names[0]])
+        # Rows that measure no field have no place, and get any.
+        places = np.stack([table.get(a, np.full(self.count, np.nan)) for a in problem.space], 1)
+        known = ~np.isnan(places).any(1)
+        places[~known] = places[known.argmax()] if known.any() else 0
+        points, self._point = np.unique(places, axis=0, return_inverse=True)
+        time = problem.axes.get("t")
+        self._where = Where(problem, {"t": np.zeros(1)} if time else {}, self.names)
+        self._where |= {"points": points}
+        self._rows, self._weights = np.zeros((self.count, 1), int), np.ones((self.count, 1))
+        if time:
+            times = self._choose_times(time.unit(table["t"]))
+            self._where = self._where.with_times(time.start + time.length * times)
 
-    def read(self, series: NDArray, matrices: Sequence[NDArray]) -> NDArray:
-        """`matrices` has the [point, function] values for each space axis."""
-        series = series.reshape(*series.shape[:2], -1)
-        values = np.zeros((len(series), len(self._weights)))
-        for row, (points, taps) in enumerate(self._users):
-            for part in chunks(len(points), series.shape[2]):
-                design = self._weights[points[part], taps[part], None]
-                for matrix in matrices:
-                    design = design[:, :, None] * matrix[points[part], None]
-                    design = design.reshape(len(design), -1)
-                values[:, points[part]] += series[:, row] @ design.T
+    def _choose_times(self, wanted: NDArray) -> NDArray:
+        where = self._where | {"points": self._where["points"][: 1 if self._series else None]}
+        values = self._operator.values_per_sample
+        each = values(where.with_times([0, 0])) - values(where)
+        most = int(np.clip(_VALUES // each, _FEWEST_TIMES, _MOST_TIMES))
+        times, self._rows[:, 0] = np.unique(wanted, return_inverse=True)
+        if len(times) <= most:
+            return times
+        position = np.sqrt(wanted / wanted.max()) * (most - 1)
+        first = np.clip(position.astype(int) - 1, 0, most - 4)
+        self._rows = first[:, None] + np.arange(4)
+        self._weights = np.vander(position - first, 4) @ np.linalg.inv(np.vander(np.arange(4)))
+        return wanted.max() * np.linspace(0, 1, most) ** 2
+
+    def function(self) -> FieldFunction:
+        """From weights and scaled inputs to what `read` takes.
+
+        Fields that are series in fixed functions stay coefficients, so that the product of all
+        times and all points is never formed.
+        """
+        where, series = self._where, self._series
+        if series is None or not where.fields:
+            return self._operator.function(where)
+        others = [name for name in self.names if name not in where.fields]
+        rest = series.function(where.with_only(others)) if others else lambda *_: {}
+
+        def function(network: Network, inputs: Mapping[str, Any]) -> dict[str, Any]:
+            coefficients = series.series(network, inputs, where.unit_times)
+            return {name: coefficients[name] for name in where.fields} | rest(network, inputs)
+
+        return function
+
+    def read(self, name: str, computed: NDArray) -> NDArray:
+        """[sample, row], linear in what `function` gave. It is NaN outside the shape."""
+        if self._series is None or name not in self._where.fields:
+            return self._pick(computed)
+        values = np.zeros((len(computed), self.count))
+        for time, (rows, taps, readout, order) in enumerate(self._by_time):
+            if len(rows):
+                at_points = readout.apply(name, computed[:, time, None].astype(float), {})
+                values[:, rows] += self._weights[rows, taps] * at_points[:, 0, order]
         return values
 
-    def _basis_values(self, galerkin: Galerkin, name: str) -> list[NDArray]:
-        bases, space = galerkin.bases[galerkin.states.index(Jet(name))], self._problem.space
-        return [basis.values(self._points[axis]) for basis, axis in zip(bases, space, strict=True)]
+    @functools.cached_property
+    def _by_time(self) -> list[tuple[NDArray, NDArray, Readout, NDArray]]:
+        """For each time: the rows that use it, as which of their terms, a read-out at their
+        points, and the place of each row among those."""
+        assert self._series
+        where, readouts, found = self._where.with_only(self._where.fields), {}, []
+        for time in range(len(where.times)):
+            rows, taps = np.nonzero(self._rows == time)
+            points, order = np.unique(self._point[rows] if len(rows) else 0, return_inverse=True)
+            if (key := points.tobytes()) not in readouts:
+                readouts[key] = self._series.readout(where | {"points": where["points"][points]})
+            found.append((rows, taps, readouts[key], order))
+        return found
 
-    def of_model(self, operator: Operator) -> tuple[Callable[..., Any], dict[str, list[NDArray]]]:
-        """A JAX function from weights and scaled inputs to the series of each scaled unknown,
-        and the matrices with which to read those."""
-        problem = self._problem
-        if not isinstance(operator, SpectralOperator):
-            return self._of_grid(operator)
-        galerkin = operator.galerkin
+    def _pick(self, results: NDArray) -> NDArray:
+        """From [sample, time] or [sample, time, point] to [sample, row]."""
+        place = (self._point[:, None],) if results.ndim > 2 else ()
+        return (self._weights * results[:, self._rows, *place]).sum(2)
 
-        def series(network: Network, inputs: Mapping[str, Any]) -> dict[str, Any]:
-            def read(window: Window, s: Any) -> States:
-                states = operator.states(network, window, s)
-                return galerkin.extend(states, window.bound, operator.time(window, s), jnp)
+    def solve(self, inputs: Arrays, tolerance: float) -> tuple[dict[str, NDArray], float]:
+        """One sample's results at the rows, and the solver's estimate of its error.
 
-            extended = operator.march(network, inputs, self.times, read)
-            return {name: extended[galerkin.states.index(Jet(name))] for name in problem.unknowns}
-
-        return series, {name: self._basis_values(galerkin, name) for name in problem.unknowns}
-
-    def _of_grid(self, operator: Operator) -> tuple[Callable[..., Any], dict[str, list[NDArray]]]:
-        """With no basis to hand, the series are values on the default grid, to interpolate."""
-        problem, time = self._problem, self._problem.axes["t"]
-        at = problem.grid | {"t": time.start + time.length * self.times}
-        matrices = [
-            interpolation_matrix(len(at[axis]), problem.axes[axis].periodic, self._points[axis])
-            for axis in problem.space
-        ]
-        return operator.function(operator.discretisation.where(at)), dict.fromkeys(
-            problem.unknowns, matrices
-        )
-
-    def solve(self, inputs: Mapping[str, NDArray]) -> tuple[dict[str, NDArray], float]:
-        """Each unknown of one sample at the points, and the solver's estimate of its error."""
-        problem = self._problem
-        # The solver judges its error against the variation of all the times that it is given.
-        times = np.union1d(self.times, np.linspace(0, self.times.max() or 1, 4))
-        tolerance = _SOLVER_TOLERANCE[len(problem.space)]
-        solution = refine(System(problem), inputs, times, tolerance, Budget(_SOLVER_WORK))
-        galerkin, rows, values = solution.galerkin, np.searchsorted(times, self.times), {}
-        for name, row in zip(problem.unknowns, solution.unknown_rows(), strict=True):
-            series = solution.extended[row][:, rows]
-            values[name] = self.read(series, self._basis_values(galerkin, name))[0]
-            if not np.isfinite(values[name]).all():
+        A solver on a mesh stays on the model's own.
+        """
+        where, discretisation = self._where, self._operator.discretisation
+        times, rows = where.times, np.zeros(1, int)
+        if time := where.problem.axes.get("t"):
+            # The solver judges its error against the variation of all the times that it is given.
+            last = times.max() if times.max() > time.start else time.stop
+            times = np.union1d(times, np.linspace(time.start, last, 4))
+            rows = np.searchsorted(times, where.times)
+        solver = discretisation.solver(where.with_times(times), tolerance, refines=False)
+        values = {}
+        for name, results in solver.attempt(inputs, Budget(_SOLVER_WORK)).items():
+            if not np.isfinite(results).any():
                 raise ComputationError(f"the solver's {name} is not finite.")
-        return values, solution.error
+            values[name] = self._pick(results[:, rows])[0]
+        return values, solver.error

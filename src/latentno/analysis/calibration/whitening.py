@@ -13,9 +13,12 @@ from latentno.problem.problem import Problem
 _DRAWN_VALUES = 2**22
 _COMPONENTS, _SMALL_COMPONENT = 192, 2e-4
 _QUADRATURE = 32
+_STEP = 1e-20
 
 
 class _Field:
+    """A field as mean + Σₖ zₖ sizeₖ axisₖ, in the principal components of its prior."""
+
     def __init__(self, fit: GaussianFit) -> None:
         self._fit, self._matrix, self.size = fit, fit.axes * fit.sizes, len(fit.sizes)
 
@@ -28,21 +31,27 @@ class _Field:
 
 
 class _Scalar:
-    """The normal distribution function keeps it in range, and makes its prior uniform."""
+    """A scalar as quantile(Φ(z)), where Φ is the normal distribution function.
+
+    That keeps it in range, and gives it exactly its prior.
+    """
 
     size = 1
 
-    def __init__(self, low: float, high: float) -> None:
-        self._low, self._width = low, high - low
+    def __init__(self, prior: Uniform) -> None:
+        self._quantile = prior.quantile
 
     def at(self, z: NDArray) -> tuple[NDArray, NDArray]:
         density = np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
-        return self._low + self._width * ndtr(z), self._width * density[None]
+        # The derivative by a complex step, which is exact to rounding.
+        value = self._quantile(ndtr(z) + _STEP * 1j)
+        return value.real, (value.imag / _STEP * density)[None]
 
     def deviation(self, z: NDArray, covariance: NDArray) -> NDArray:
         points, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE)
-        shifts = ndtr(z + points * math.sqrt(covariance[0, 0])) - ndtr(z)
-        return self._width * np.sqrt([np.average(shifts**2, weights=weights)])
+        values = self._quantile(ndtr(z + points * math.sqrt(covariance[0, 0])))
+        shifts = values - self._quantile(ndtr(z))
+        return np.sqrt([np.average(shifts**2, weights=weights)])
 
 
 class Whitening:
@@ -54,13 +63,13 @@ class Whitening:
         for name, prior in problem.priors.items():
             part: _Field | _Scalar
             if isinstance(prior, Uniform):
-                part = _Scalar(prior.low, prior.high)
+                part = _Scalar(prior)
             else:
                 draws = prior_draws(problem, name, _DRAWN_VALUES)
                 if problem.inputs[name].axes:
                     part = _Field(fit_gaussian(draws, _COMPONENTS, _SMALL_COMPONENT))
                 else:
-                    part = _Scalar(draws.min(), draws.max())
+                    part = _Scalar(Uniform(draws.min(), draws.max()))
             self._parts[name] = slice(self.size, self.size + part.size), part
             self.size += part.size
 

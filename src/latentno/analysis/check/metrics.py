@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.discretisation.where import Where
+from latentno.discretisation.where import Where, residual_points
 from latentno.inference.surrogate import Arrays, Surrogate
 from latentno.problem.problem import select
 
 # The error, relative to the variation, up to which a model is good, and from which it is poor.
 GOOD, POOR = 0.01, 0.05
 RESIDUAL_SAMPLES = 8
-# Along each axis, the residual is taken at the first of these counts that stays within the total.
-_RESIDUAL_COUNTS, _RESIDUAL_POINTS, _RESIDUAL_TIMES = (64, 32, 12), 2000, 16
 
 
 def sample_errors(
@@ -108,21 +106,9 @@ def finite_or_none(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def residual_points(surrogate: Surrogate) -> Where:
-    """Cell centres: the equations need not hold on the boundary or at the start."""
-    problem = surrogate.problem
-    along = next(n for n in _RESIDUAL_COUNTS if n ** len(problem.space) <= _RESIDUAL_POINTS)
-    counts = {"t": _RESIDUAL_TIMES} | dict.fromkeys(problem.space, along)
-    centres = {
-        name: axis.start + axis.length * (np.arange(counts[name]) + 0.5) / counts[name]
-        for name, axis in problem.axes.items()
-    }
-    return Where(problem, centres)
-
-
 def mean_squared_residual(surrogate: Surrogate, inputs: Arrays) -> float:
     """Of what the operator's `residuals` give."""
     residuals = surrogate.residuals(
-        select(inputs, slice(RESIDUAL_SAMPLES)), residual_points(surrogate)
+        select(inputs, slice(RESIDUAL_SAMPLES)), residual_points(surrogate.problem)
     )
     return float(np.mean([np.mean(residual.astype(float) ** 2) for residual in residuals]))

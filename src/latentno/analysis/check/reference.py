@@ -42,10 +42,6 @@ class Reference:
     # The inputs for which the solver found no solution.
     unsolved: dict[str, NDArray] = field(default_factory=dict)
 
-    @property
-    def coordinates(self) -> Where:
-        return self.where
-
 
 def solve_unseen(
     source: Discretisation | Problem,

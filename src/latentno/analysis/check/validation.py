@@ -101,11 +101,7 @@ def examine(surrogate: Surrogate, reference: Reference, calibrates: bool = True)
     median = order[len(order) // 2]
     arrays = {}
     if calibrates:
-        if not (surrogate.discretisation.mesh or problem.outputs) or hasattr(
-            surrogate.operator, "variance_terms"
-        ):
-            arrays = calibrate_uncertainty(surrogate, reference, predictions)
-        arrays |= range_arrays(problem)
+        arrays = calibrate_uncertainty(surrogate, reference, predictions) | range_arrays(problem)
     typical = select(pair[0], median), select(pair[1], median)
     shown = where.with_times(where.times[:inside])
     return Findings(result, arrays, typical, select(reference.inputs, median), shown)

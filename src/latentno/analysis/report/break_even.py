@@ -1,8 +1,9 @@
 """After how many predictions a training has paid for itself, against an equally good solver."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,34 +12,18 @@ from threadpoolctl import threadpool_limits
 
 from latentno.analysis.check import metrics
 from latentno.analysis.check.reference import Reference
-from latentno.discretisation.budget import Budget, OutOfBudget
-from latentno.discretisation.spectral.galerkin import States
-from latentno.discretisation.spectral.readout import Readout
-from latentno.discretisation.spectral.solver.refinement import (
-    Level,
-    Solution,
-    allowed_sizes,
-    first_level,
-    integrate,
-)
-from latentno.discretisation.spectral.solver.stepper import Breakdown, Stepper
-from latentno.discretisation.spectral.system import System
+from latentno.discretisation.where import Where
+from latentno.errors import ComputationError
 from latentno.inference.predictor import Predictor
 from latentno.inference.surrogate import Arrays, Surrogate
-from latentno.problem.interpolation import along, interpolation_matrix
 from latentno.problem.problem import sample_count, select
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CASES = {"trajectory": "Whole trajectories", "single_time": "The last time alone"}
-# By the number of space axes: samples on which levels are tried, and samples timed together.
-_TRIED = {1: 16, 2: 4, 3: 2}
-_TIMED = {1: 128, 2: 16, 3: 2}
-_FEWEST_MODES, _GROWTH, _LEVELS = 6, 1.3, 22
-_LOOSEST = 0.3
-# The solver may stop at this few times, and interpolate between them.
-_STOPS = (5, 9, 17, 33)
+# Where the solver takes one sample at a time, the surrogate takes up to this many, or these values.
+_BATCH, _BATCH_VALUES = 64, 2**23
 
 
 def break_even(
@@ -50,114 +35,60 @@ def break_even(
 ) -> dict[str, Any]:
     """Seconds per sample of both, and the number of samples from which the surrogate is cheaper.
 
-    `error` is the surrogate's relative L2 error. `break_even` is None where the solver is never
-    the dearer one. If the search ends after `seconds` without matching the error, `matched` is
-    false, and the solver's cost is that of its best level so far: too low.
+    That number is training seconds / (the solver's seconds - the surrogate's), or None where the
+    solver is never the dearer one. `error` is the surrogate's relative L2 error. If the search
+    ends after `seconds` without matching it, `matched` is false, and the solver's cost is that of
+    its best setting so far: too low. A steady problem has only the first of `CASES`.
     """
-    problem = surrogate.problem
-    inside = np.flatnonzero(reference.coordinates["t"] <= problem.axes["t"].stop)
+    everywhere = Where.of(surrogate.problem, reference.where).with_only(surrogate.problem.unknowns)
+    inside = np.flatnonzero(everywhere.unit_times <= 1 + 1e-9)
     result: dict[str, Any] = {"training_seconds": training_seconds}
-    for case, rows in zip(CASES, (inside, inside[-1:]), strict=True):
-        at = reference.coordinates | {"t": reference.coordinates["t"][rows]}
+    for case, rows in zip(CASES, [inside, inside[-1:]][: 2 - everywhere.steady], strict=False):
+        where = everywhere.with_times(everywhere.times[rows])
         exact = select(reference.fields, np.s_[:, rows])
         if case == "single_time":
-            error = _error(surrogate.fields(reference.inputs, at), exact)
+            error = _error(surrogate.fields(reference.inputs, where), exact, where)
         with threadpool_limits(1):
-            result[case] = _compare(surrogate, reference.inputs, at, exact, error, seconds / 2)
+            result[case] = _compare(surrogate, reference.inputs, where, exact, error, seconds / 2)
         saved = (result[case]["solver_seconds"] or 0) - result[case]["surrogate_seconds"]
         result[case]["break_even"] = math.ceil(training_seconds / saved) if saved > 0 else None
     return result
 
 
-def _error(fields: Arrays, exact: Arrays) -> float:
-    return metrics.summary(metrics.errors_by_unknown(fields, exact))["rel_l2"]
+def cases_in(result: Mapping[str, Any]) -> dict[str, str]:
+    """The keys of the cases that `break_even` gave, with their titles."""
+    return CASES if "single_time" in result else {"trajectory": "Whole fields"}
+
+
+def _error(fields: Arrays, exact: Arrays, where: Where) -> float:
+    """`fields` may hold only the first samples."""
+    exact = select(exact, slice(sample_count(fields)))
+    return metrics.summary(metrics.errors_by_unknown(fields, exact, where))["rel_l2"]
 
 
 def _compare(
-    surrogate: Surrogate, inputs: Arrays, at: Arrays, exact: Arrays, error: float, seconds: float
+    surrogate: Surrogate, inputs: Arrays, where: Where, exact: Arrays, error: float, seconds: float
 ) -> dict[str, Any]:
-    system, axes = System(surrogate.problem), len(surrogate.problem.space)
-    count = _TIMED[axes] if inputs else 1
-    batch, tried = select(inputs, np.arange(count) % sample_count(inputs)), slice(_TRIED[axes])
-    found = _cheapest(system, select(inputs, tried), at, select(exact, tried), error, seconds)
-    predictor = Predictor(surrogate)
+    found = surrogate.discretisation.cheapest(
+        inputs, where, lambda fields: _error(fields, exact, where), error, seconds
+    )
+    count = solved = sample_count(found.batch)
+    if solved == 1 and inputs:
+        count = int(np.clip(_BATCH_VALUES // (len(where.times) * where.size), 1, _BATCH))
+    predictor, batch = Predictor(surrogate), select(inputs, np.arange(count) % sample_count(inputs))
     result = {
         "error": error,
         "batch": count,
-        "surrogate_seconds": _best_time(lambda: predictor(batch, at), warm=True) / count,
-        "matched": found is not None and bool(found[1] <= error),
+        "surrogate_seconds": _best_time(lambda: predictor(batch, where), warm=True) / count,
+        "matched": False,
         "solver_seconds": None,
     }
-    if found is None:
-        return result
-    solution, reached = found
-    galerkin, level, times = solution.galerkin, solution.level, solution.times
-    scales = [np.resize(scale, count) for scale in solution.variation]
-    readout, wanted = Readout(galerkin, at), system.problem.axes["t"].unit(at["t"])
-
-    def solve() -> None:
-        """`integrate`, less the set-up that any number of batches can share."""
-        stepper = Stepper(
-            galerkin, batch, scales, level.step_tolerance, level.longest_step, Budget()
-        )
-        readout(_interpolated(stepper.run(times), times, wanted), batch, wanted[None])
-
-    try:
-        with np.errstate(all="ignore"):
-            result["solver_seconds"] = _best_time(solve) / count
-    except Breakdown:
-        return result | {"matched": False}
-    return result | {
-        "solver_error": reached,
-        "solver_modes": list(level.sizes),
-        "solver_step_tolerance": level.step_tolerance,
-        "solver_stops": len(times),
-    }
-
-
-def _interpolated(states: States, stops: NDArray, times: NDArray) -> States:
-    """Fewer stops than times are squares of even numbers: most happens early."""
-    if len(stops) == len(times):
-        return states
-    matrix = interpolation_matrix(len(stops), False, np.sqrt(times / stops[-1]))
-    return [along(matrix, values, 1) for values in states]
-
-
-def _cheapest(
-    system: System, inputs: Arrays, at: Arrays, exact: Arrays, error: float, seconds: float
-) -> tuple[Solution, float] | None:
-    """The fewest modes that reach the error; then the fewest stops, and the loosest steps."""
-    problem, budget = system.problem, Budget(deadline=time.monotonic() + seconds)
-    times, first = problem.axes["t"].unit(at["t"]), first_level(system, inputs)
-    best: tuple[Solution, float] | None = None
-
-    def matches(sizes: tuple[int, ...], tolerance: float, stops: NDArray) -> bool:
-        nonlocal best
-        level = Level(sizes, tolerance, first.longest_step)
-        try:
-            # The scales of an earlier solution keep a start from rest from forcing tiny steps.
-            solution = integrate(system, inputs, stops, level, budget, best and best[0])
-        except Breakdown:
-            return False
-        states = _interpolated(solution.extended, stops, times)
-        reached = _error(Readout(solution.galerkin, at)(states, inputs, times[None]), exact)
-        if reached <= (max(error, best[1]) if best else math.inf):
-            best = solution, reached
-        return reached <= error
-
-    shares, tolerance = np.array(first.sizes) / max(first.sizes), min(max(error / 3, 1e-9), 1e-2)
-    try:
-        for size in _FEWEST_MODES * _GROWTH ** np.arange(_LEVELS):
-            sizes = allowed_sizes(problem, np.maximum(size * shares, _FEWEST_MODES).tolist())
-            if matches(sizes, tolerance, times):
-                fewer = (times[-1] * np.linspace(0, 1, n) ** 2 for n in _STOPS if n < len(times))
-                stops = next((few for few in fewer if matches(sizes, tolerance, few)), times)
-                while tolerance < _LOOSEST and matches(sizes, tolerance := 4 * tolerance, stops):
-                    pass
-                break
-    except OutOfBudget:
-        pass
-    return best
+    with contextlib.suppress(ComputationError):
+        if found.solve:
+            result["solver_seconds"] = _best_time(found.solve) / solved
+            result |= {"matched": bool(found.error <= error), "solver_error": found.error}
+            result |= {f"solver_{key}": value for key, value in found.setting.items()}
+    return result
 
 
 def _best_time(work: Callable[[], object], warm: bool = False) -> float:
@@ -176,7 +107,9 @@ def draw_break_even(result: dict[str, Any]) -> "Figure":
     from matplotlib.figure import Figure
 
     figure, training = Figure(figsize=(11, 3.9), layout="constrained"), result["training_seconds"]
-    for panel, (key, title) in zip(figure.subplots(1, 2), CASES.items(), strict=True):
+    cases = cases_in(result)
+    (panels,) = figure.subplots(1, len(cases), squeeze=False)
+    for panel, (key, title) in zip(panels, cases.items(), strict=True):
         case = result[key]
         point, solver = case["break_even"], case["solver_seconds"]
         scale = point or training / case["surrogate_seconds"]

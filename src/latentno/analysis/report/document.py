@@ -15,10 +15,12 @@ from latentno import __version__
 from latentno.analysis.check import metrics
 from latentno.analysis.check.pictures import as_png
 from latentno.analysis.check.reference import Reference
+from latentno.analysis.pictures.shape import shape_picture
 from latentno.analysis.report.break_even import break_even, draw_break_even
 from latentno.analysis.report.cases import percent, viewer_data
-from latentno.analysis.report.figures import draw_errors, draw_loss, draw_residual
+from latentno.analysis.report.figures import draw_error_map, draw_errors, draw_loss, draw_residual
 from latentno.analysis.report.latent_dynamics import draw_latent_dynamics, latent_dynamics
+from latentno.analysis.report.outputs import draw_outputs
 from latentno.analysis.uncertainty.picture import draw_uncertainty
 from latentno.inference.surrogate import Arrays, Surrogate
 from latentno.io.runs.folder import Position
@@ -42,22 +44,27 @@ def report_page(
     facts: Mapping[str, Any],
 ) -> str:
     """`facts` holds what the page says in words: title, description, result, fresh and doubts."""
-    problem, stop = surrogate.problem, surrogate.problem.axes["t"].stop
-    predictions = surrogate.fields(reference.inputs, reference.coordinates)
-    inside = np.s_[:, : len(problem.grid["t"])]
+    problem, where, mesh = surrogate.problem, reference.where, surrogate.discretisation.mesh
+    predictions = surrogate.fields(reference.inputs, where)
+    inside = np.s_[:, : 1 if where.steady else len(problem.grid["t"])]
     by_unknown = metrics.errors_by_unknown(
-        select(predictions, inside), select(reference.fields, inside)
+        select(predictions, inside), select(reference.fields, inside), where
     )
     errors = np.mean([error[1] for error in by_unknown.values()], 0)
     # The user's own Matplotlib settings are not to change the page.
     with matplotlib.style.context(["default", _STYLE]):
         figures = {
-            "errors": draw_errors(predictions, reference, errors, stop),
+            "errors": draw_errors(predictions, reference, errors),
+            "outputs": draw_outputs(predictions, reference),
             "loss": draw_loss(position.history) if position.history else None,
-            "residual": draw_residual(surrogate, reference.inputs),
             "uncertainty": draw_uncertainty(surrogate, check_arrays, reference),
         }
-        if surrogate.operator.plan.settings.model.kind == "latent":
+        if mesh is None:
+            figures["residual"] = draw_residual(surrogate, reference.inputs)
+        else:
+            figures["mesh"] = shape_picture(mesh, "At the nominal inputs", list(problem.boundary))
+            figures["error_map"] = draw_error_map(predictions, reference, mesh)
+        if surrogate.operator.plan.settings.model.kind == "latent" and not where.steady:
             figures["latent"] = draw_latent_dynamics(latent_dynamics(surrogate, reference.inputs))
         if problem.inputs and position.step and np.isfinite(errors).all():
             seconds = facts["result"].get("seconds", position.seconds)
@@ -69,7 +76,8 @@ def report_page(
         problem=problem,
         position=position,
         pictures=pictures,
-        viewer=viewer_data(predictions, reference, errors),
+        viewer=viewer_data(predictions, reference, errors, mesh),
+        fields=where.fields,
     )
 
 
@@ -79,9 +87,9 @@ def _embedded(figure: Figure) -> str:
 
 def _render(**content: Any) -> str:
     folder = resources.files("latentno.analysis.report") / "page"
-    template, style, script = (
-        (folder / name).read_text("utf-8") for name in ("report.html", "report.css", "viewer.js")
-    )
+    names = ("report.html", "report.css", "viewer.js", "surface.js")
+    template, style, *scripts = ((folder / name).read_text("utf-8") for name in names)
+    script = "\n".join(scripts)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["percent"] = percent
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}

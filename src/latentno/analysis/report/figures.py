@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 from latentno.analysis.check import metrics
 from latentno.analysis.check.reference import Reference
+from latentno.analysis.pictures.field import field_picture
+from latentno.discretisation.where import residual_points
 from latentno.inference.surrogate import Arrays, Surrogate
+from latentno.problem.domain.mesh import Mesh
 from latentno.problem.problem import select
 
 # What a logarithmic axis shows in place of zero.
@@ -31,9 +34,9 @@ def draw_loss(history: Sequence[Sequence[float]]) -> Figure:
     return figure
 
 
-def draw_errors(predictions: Arrays, reference: Reference, errors: NDArray, stop: float) -> Figure:
-    """`errors` has one value for each sample, and the time domain ends at `stop`."""
-    figure, ((ranked, in_time),) = _panels()
+def draw_errors(predictions: Arrays, reference: Reference, errors: NDArray) -> Figure:
+    """`errors` has one value for each sample."""
+    figure, ((ranked, beside),) = _panels()
     ranked.semilogy(1 + np.arange(len(errors)), 100 * np.maximum(np.sort(errors), 1e-9), ".")
     for level, verdict, colour in ((metrics.GOOD, "good", "C2"), (metrics.POOR, "poor", "C3")):
         side = "below" if verdict == "good" else "above"
@@ -42,25 +45,55 @@ def draw_errors(predictions: Arrays, reference: Reference, errors: NDArray, stop
     ranked.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     ranked.yaxis.set_major_formatter("{x:g}")
     ranked.legend()
-    times = reference.coordinates["t"]
-    for name, exact in reference.fields.items():
-        size = exact.reshape(len(exact), -1).std(1)[:, None]
-        error = (predictions[name] - exact).reshape(*exact.shape[:2], -1)
-        shares = 100 * np.sqrt((error**2).mean(2)) / np.where(size > 0, size, 1)
+    if reference.where.steady:
+        _draw_by_unknown(beside, predictions, reference)
+    else:
+        _draw_in_time(beside, predictions, reference)
+    beside.set_ylabel("error, % of the variation")
+    return figure
+
+
+def _draw_by_unknown(panel: Axes, predictions: Arrays, reference: Reference) -> None:
+    errors = metrics.errors_by_unknown(predictions, reference.fields, reference.where)
+    shares = [100 * np.maximum(error[1], 1e-9) for error in errors.values()]
+    panel.boxplot(shares, tick_labels=list(errors), whis=(0, 100))
+    panel.set(title="Each unknown: the median, the quartiles and the extremes", yscale="log")
+
+
+def _draw_in_time(in_time: Axes, predictions: Arrays, reference: Reference) -> None:
+    where = reference.where
+    times, stop = where.times, where.problem.axes["t"].stop
+    for name in where.problem.unknowns:
+        weights = where.weights.ravel() if name in where.fields else np.ones(1)
+        exact = reference.fields[name].reshape(-1, len(times), len(weights))
+        mean = (exact @ weights).mean(1)[:, None, None]
+        size = np.sqrt(((exact - mean) ** 2 @ weights).mean(1, keepdims=True))
+        error = predictions[name].reshape(exact.shape) - exact
+        shares = 100 * np.sqrt(error**2 @ weights) / np.where(size > 0, size, 1)
         low, middle, high = np.percentile(shares, [10, 50, 90], 0)
         (line,) = in_time.plot(times, middle, label=name)
         in_time.fill_between(times, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
     if times[-1] > stop:
         in_time.axvline(stop, color="grey", linestyle=":", label="end of the domain")
     in_time.set(title="In time: the median, and 10% to 90%", xlabel="t", ylim=(0, None))
-    in_time.set_ylabel("error, % of the variation")
     in_time.legend()
-    return figure
+
+
+def draw_error_map(predictions: Arrays, reference: Reference, mesh: Mesh) -> Figure | None:
+    """On the nominal shape: the root mean square, over samples and times, of the error of the
+    field whose error is largest. None if there is no field."""
+    where = reference.where
+    errors = metrics.errors_by_unknown(predictions, reference.fields, where)
+    name = max(where.fields, key=lambda name: errors[name][1].mean(), default=None)
+    if name is None:
+        return None
+    error = np.sqrt(((predictions[name] - reference.fields[name]) ** 2).mean((0, 1)))
+    return field_picture(mesh, error, f"error of {name}")
 
 
 def draw_residual(surrogate: Surrogate, inputs: Arrays) -> Figure:
     """A row for each equation: the root mean square over samples and the axes not drawn."""
-    points = metrics.residual_points(surrogate)
+    points = residual_points(surrogate.problem)
     residuals = surrogate.residuals(select(inputs, slice(metrics.RESIDUAL_SAMPLES)), points)
     figure, rows = _panels(len(residuals))
     plane = "tx" if len(points) == 2 else "xy"

@@ -1,4 +1,9 @@
-"""A prediction's pointwise standard deviation and error bound, calibrated on solver runs."""
+"""A prediction's pointwise standard deviation and error bound, calibrated on solver runs.
+
+The operator gives terms whose weighted sum is the variance σ². The weights are fitted by maximum
+likelihood. The bound on the error's norm is q ‖σ‖, where q is a conformal quantile of the ratio of
+true to estimated norms, plus the error that the model shares with the solver.
+"""
 
 import math
 from collections.abc import Iterator
@@ -6,9 +11,12 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.analysis.check.reference import Reference
-from latentno.analysis.uncertainty.variance_terms import terms_for
+from latentno.analysis.check.reference import CALIBRATION_STREAM, Reference
+from latentno.analysis.uncertainty.likelihood import fit_weights
+from latentno.discretisation.where import Where
 from latentno.inference.surrogate import Arrays, Surrogate
+from latentno.models.variance import ROUNDING, Variance
+from latentno.problem.priors import NumpyRandom
 from latentno.problem.problem import chunks, sample_count, select
 
 COVERAGE = 0.95
@@ -17,20 +25,21 @@ ENOUGH_RUNS = 19
 _PREFIX = "uncertainty/"
 # For what the solver runs do not show: other output points, and inputs at the edge of the prior.
 _MARGIN = 1.2
-# A good estimate puts most errors at almost exactly one deviation: keep them on the inside.
-_SLACK = 1.05
-# The relative error of a model's single-precision arithmetic.
-_ROUNDING = 1e-6
+# The error that is shared with the solver is known only at the nominal inputs, and only roughly.
+_SHARED_MARGIN = 2.0
 # Below this share of an unknown's scale, values are the rounding of a zero that a condition states.
 _ZERO = 1e-11
 # Along one axis, fewer points than this, or a smaller share of it, do not average errors out.
 _FEW_POINTS, _SMALL_SHARE = 8, 0.75
-_FITTED_POINTS, _FIT_STEPS = 50_000, 40
+_FITTED_POINTS = 50_000
 _CALIBRATION_VALUES = 2**24
 
 
 class Uncertainty:
-    """`stored` holds what `calibrate_uncertainty` gave for these weights."""
+    """The calibrated error estimate of one set of weights.
+
+    `stored` holds what `calibrate_uncertainty` gave for them.
+    """
 
     def __init__(self, surrogate: Surrogate, stored: Arrays) -> None:
         self._surrogate = surrogate
@@ -41,125 +50,159 @@ class Uncertainty:
     def is_in(stored: Arrays) -> bool:
         return f"{_PREFIX}runs" in stored
 
-    def __call__(self, inputs: Arrays, at: Arrays, fields: Arrays) -> dict[str, NDArray]:
-        """`<unknown>_std` and `error_bound` for the model's `fields` at these points."""
-        surrogate, factor = self._surrogate, self._factor(at)
-        results = {f"{name}_std": np.empty_like(values) for name, values in fields.items()}
+    def __call__(
+        self, inputs: Arrays, where: Where, predictions: Arrays, counts_shared: bool = True
+    ) -> dict[str, NDArray]:
+        """`<name>_std` for each of the model's `predictions`, and `error_bound`.
+
+        The bound is for the results that `where.only` names, or else for the unknowns. Without
+        `counts_shared`, both are about the distance to a solve on the model's own mesh.
+        """
+        surrogate, arrays = self._surrogate, self._arrays
+        results = {f"{name}_std": np.empty_like(values) for name, values in predictions.items()}
         bound = np.zeros(sample_count(inputs))
+        factors = {n: self._factor(where, n) for n in where.only or surrogate.problem.unknowns}
         with np.errstate(all="ignore"):
-            for part, terms in _terms(surrogate, self._arrays, inputs, at):
-                for name, values in select(fields, part).items():
-                    weights = self._arrays[f"weights/{name}"]
-                    deviation = _deviation(surrogate, name, weights, terms[name], values)
-                    results[f"{name}_std"][part] = deviation
-                    expected, size = _norms(deviation), _norms(values)
-                    zero = _ZERO * surrogate.system.scale_of(name)[1] * math.sqrt(values[0].size)
-                    relative = _relative(expected, size, factor)
+            for part, variances in _variances(surrogate, arrays, inputs, where):
+                for name, values in select(predictions, part).items():
+                    deviation = _deviation(surrogate, arrays, name, variances[name].terms, values)
+                    shared = variances[name].shared if counts_shared else 0.0
+                    shared = np.where(np.isnan(values), np.nan, shared) if np.any(shared) else None
+                    total = deviation if shared is None else np.hypot(deviation, shared)
+                    results[f"{name}_std"][part] = total
+                    if name not in factors:
+                        continue
+                    expected, size = _norms(deviation, where, name), _norms(values, where, name)
+                    error = np.where(expected > 0, factors[name] * expected, 0)
+                    if shared is not None:
+                        error += _SHARED_MARGIN * _norms(shared, where, name)
+                    zero = _ZERO * _scale(surrogate, arrays, name) * math.sqrt(values[0].size)
+                    relative = _relative(error, size)
                     relative[np.maximum(expected, size) < zero] = 0
                     bound[part] = np.maximum(bound[part], relative)
         return results | {"error_bound": bound}
 
-    def _factor(self, at: Arrays) -> float:
+    def _factor(self, where: Where, name: str) -> float:
         """The fewer points a norm averages over, the more it scatters about its estimate."""
-        axes = self._surrogate.problem.axes
-        spans = {
-            name: len(np.unique(points)) >= _FEW_POINTS
-            and np.ptp(points) >= _SMALL_SHARE * axes[name].length
-            for name, points in at.items()
-        }
+        problem = self._surrogate.problem
+
+        def spans(axis: str) -> bool:
+            is_wide = np.ptp(where[axis]) >= _SMALL_SHARE * problem.axes[axis].length
+            return bool(is_wide and len(np.unique(where[axis])) >= _FEW_POINTS)
+
         kinds = ["trajectory"]
-        if axes["t"].unit(at["t"].max()) > 1 + 1e-6:
+        if where.unit_times.max() > 1 + 1e-6:
             kinds.append("marching")
-        elif not spans["t"]:
+        elif not (where.steady or spans("t")):
             kinds.append("times")
-        if not all(spans[axis] for axis in self._surrogate.problem.space):
+        is_everywhere = where.at_vertices or (where.is_grid and all(map(spans, problem.space)))
+        if name in where.fields and not is_everywhere:
             kinds.append("points")
-        return max(float(self._arrays[f"factor/{kind}"]) for kind in kinds)
+        return max(float(self._arrays[_factor_key(where, name, kind)]) for kind in kinds)
 
 
 def calibrate_uncertainty(
     surrogate: Surrogate, reference: Reference, predictions: Arrays
 ) -> dict[str, NDArray]:
     """The weights of the variance by maximum likelihood, then the bound's conformal factors."""
-    problem, at = surrogate.problem, reference.coordinates
-    used = slice(max(128, _CALIBRATION_VALUES // math.prod(map(len, at.values()))))
-    inputs, inside = select(reference.inputs, used), len(problem.grid["t"])
-    scores: dict[str, list[NDArray]] = {"trajectory": [], "times": [], "marching": [], "points": []}
+    problem, where = surrogate.problem, Where.of(surrogate.problem, reference.where)
+    used = slice(max(128, _CALIBRATION_VALUES // (len(where.times) * where.size)))
+    inputs = select(reference.inputs, used)
+    inside = 1 if where.steady else len(problem.grid["t"])
+    scores: dict[str, list[NDArray]] = {}
     with np.errstate(all="ignore"):
-        arrays = terms_for(surrogate).prepare(surrogate)
-        parts = [terms for _, terms in _terms(surrogate, arrays, inputs, at)]
+        arrays = surrogate.operator.variance_terms.prepare(
+            surrogate.run, lambda count: problem.draw(NumpyRandom(1, CALIBRATION_STREAM), count)
+        )
+        parts = [variances for _, variances in _variances(surrogate, arrays, inputs, where)]
         for name, values in select(predictions, used).items():
-            terms, scale = (
-                np.concatenate([p[name] for p in parts], 1),
-                surrogate.system.scale_of(name)[1],
+            terms = np.concatenate([part.pop(name).terms for part in parts], 1)
+            exact = reference.fields[name][used]
+            if name in problem.outputs and name not in surrogate.operator.plan.scales:
+                arrays[f"scale/{name}"] = np.array(np.sqrt(np.mean(exact**2)) or 1.0)
+            error, scale = np.abs(values - exact), _scale(surrogate, arrays, name)
+            error = np.where(error < ROUNDING * scale, 0, error)
+            chosen = random_entries(error, where, name, _FITTED_POINTS)
+            arrays[f"weights/{name}"] = fit_weights(
+                terms.reshape(len(terms), -1)[:, chosen], (error.flat[chosen] / scale) ** 2
             )
-            error = np.abs(values - reference.fields[name][used])
-            error = np.where(error < _ROUNDING * scale, 0, error)
-            chosen = np.random.default_rng(0).integers(error.size, size=_FITTED_POINTS)
-            weights = _fit_weights(
-                terms.reshape(2, -1)[:, chosen], (error.flat[chosen] / scale) ** 2
-            )
-            deviation = _deviation(surrogate, name, weights, terms, values)
-            arrays[f"weights/{name}"] = weights
-            wrong, expected = _norms(error, 2), _norms(deviation, 2)
+            deviation = _deviation(surrogate, arrays, name, terms, values)
+            wrong, expected = _norms(error, where, name, 2), _norms(deviation, where, name, 2)
             each_time = _ratio(wrong, expected)
-            scores["trajectory"].append(_ratio(*(_norms(v[:, :inside]) for v in (wrong, expected))))
-            scores["times"].append(each_time[:, :inside].max(1))
-            scores["marching"].append(each_time.max(1))
-            pointwise = _ratio(error.flat[chosen], deviation.flat[chosen])
-            scores["points"].append(np.quantile(pointwise, COVERAGE, method="higher")[None])
+            ratios = {
+                "trajectory": _ratio(*(_lengths(v[:, :inside]) for v in (wrong, expected))),
+                "times": each_time[:, :inside].max(1),
+                "marching": each_time.max(1),
+            }
+            if name in where.fields:
+                pointwise = _ratio(error.flat[chosen], deviation.flat[chosen])
+                ratios["points"] = np.quantile(pointwise, COVERAGE, method="higher")[None]
+            for kind, ratio in ratios.items():
+                scores.setdefault(_factor_key(where, name, kind), []).append(ratio)
     runs = sample_count(inputs)
     # With no inputs, the one solver run shows the very error that is to be bounded.
     margin = _MARGIN * (1 + 2 / math.sqrt(runs) if problem.inputs and runs < ENOUGH_RUNS else 1)
-    for kind, by_unknown in scores.items():
-        ordered = np.sort(np.max(by_unknown, 0))
+    for key, by_name in scores.items():
+        ordered = np.sort(np.max(by_name, 0))
         rank = min(math.ceil((len(ordered) + 1) * COVERAGE), len(ordered))
         # An error that the solver runs cannot see is still as large as it was estimated to be.
-        arrays[f"factor/{kind}"] = np.array(margin * (ordered[rank - 1] or 1.0))
+        arrays[key] = np.array(margin * (ordered[rank - 1] or 1.0))
     return {_PREFIX + key: values for key, values in (arrays | {"runs": np.array(runs)}).items()}
 
 
-def _terms(
-    surrogate: Surrogate, prepared: Arrays, inputs: Arrays, at: Arrays
-) -> Iterator[tuple[slice, dict[str, NDArray]]]:
-    terms = terms_for(surrogate)
+def _factor_key(where: Where, name: str, kind: str) -> str:
+    """The unknowns share their factors, and so do the outputs: a bound holds for all at once."""
+    return f"factor/outputs/{kind}" if name in where.problem.outputs else f"factor/{kind}"
+
+
+def random_entries(values: NDArray, where: Where, name: str, count: int) -> NDArray:
+    """Flat indices, spread evenly over samples, times and the domain."""
+    random = np.random.default_rng(0)
+    chosen = random.integers(values.size, size=count)
+    if where.at_vertices and name in where.fields:
+        chosen += random.choice(where.size, count, p=where.weights) - chosen % where.size
+    return chosen
+
+
+def _variances(
+    surrogate: Surrogate, prepared: Arrays, inputs: Arrays, where: Where
+) -> Iterator[tuple[slice, dict[str, Variance]]]:
+    terms = surrogate.operator.variance_terms
     for part in chunks(sample_count(inputs), 1, terms.batch):
-        yield part, terms(surrogate, prepared, select(inputs, part), at)
+        yield part, terms(surrogate.run, prepared, select(inputs, part), where)
+
+
+def _scale(surrogate: Surrogate, arrays: Arrays, name: str) -> float:
+    """An output that the operator does not scale has the size that the solver runs showed."""
+    return float(arrays.get(f"scale/{name}", surrogate.operator.scale_of(name)[1]))
 
 
 def _deviation(
-    surrogate: Surrogate, name: str, weights: NDArray, terms: NDArray, values: NDArray
+    surrogate: Surrogate, arrays: Arrays, name: str, terms: NDArray, values: NDArray
 ) -> NDArray:
-    offset, scale = surrogate.system.scale_of(name)
-    variance = (_ROUNDING / scale * (values - offset)) ** 2
-    for weight, term in zip(weights.tolist(), terms, strict=True):
+    """scale · √(Σⱼ wⱼ termsⱼ + rounding²): infinite where a term is not finite, and NaN where
+    the value is."""
+    offset, scale = surrogate.operator.scale_of(name)[0], _scale(surrogate, arrays, name)
+    variance = (ROUNDING / scale * (values - offset)) ** 2
+    for weight, term in zip(arrays[f"weights/{name}"].tolist(), terms, strict=True):
         variance += weight * term
-    return np.nan_to_num(scale * np.sqrt(variance), copy=False, nan=math.inf, posinf=math.inf)
+    deviation = np.nan_to_num(scale * np.sqrt(variance), copy=False, nan=math.inf, posinf=math.inf)
+    deviation[np.isnan(values)] = np.nan
+    return deviation
 
 
-def _fit_weights(terms: NDArray, squares: NDArray) -> NDArray:
-    """The w ≥ 0 that makes these squared errors likeliest, if their variance is w·terms."""
-    usable = np.isfinite(terms).all(0) & np.isfinite(squares)
-    terms, squares = terms[:, usable].astype(float), squares[usable]
-    sizes = terms.sum(1) / max(len(squares), 1)
-    if not (sizes > 0).all() or not squares.any():
-        return np.ones(len(terms))
-    terms = terms / sizes[:, None]
-    # Where conditions pin the solution, the error is the reference's, and says nothing.
-    informative = terms.sum(0) > 1e-4
-    terms, squares = terms[:, informative], squares[informative]
-    weights = np.full(len(terms), squares.mean() / len(terms) + _ROUNDING**2)
-    least = 1e-3 * weights
-    for _ in range(_FIT_STEPS):
-        inverse = 1 / (weights @ terms)
-        change = (terms @ (squares * inverse**2)) / (terms @ inverse)
-        weights = np.maximum(weights * change**0.7, least)
-    # Errors are not quite normal: widen until one and two deviations hold what they should.
-    needed = np.quantile(squares / (weights @ terms), [0.6827, 0.9545]) / [1, 4]
-    return max(1, *needed) * _SLACK**2 * weights / sizes
+def _norms(values: NDArray, where: Where, name: str, kept: int = 1) -> NDArray:
+    """√(Σ w v²) over all but the first axes, with weights of mean 1, and without the points
+    outside the shape, which are NaN at all times. Any other NaN makes the norm infinite."""
+    if where.at_vertices and name in where.fields:
+        values = values * np.sqrt(where.size * where.weights)
+    outside = np.isnan(values).all(1, keepdims=True)
+    outside &= ~outside.all(tuple(range(1, values.ndim)), keepdims=True)
+    norms = _lengths(np.where(outside, 0, values) if outside.any() else values, kept)
+    return np.where(np.isnan(norms), math.inf, norms)
 
 
-def _norms(values: NDArray, kept: int = 1) -> NDArray:
+def _lengths(values: NDArray, kept: int = 1) -> NDArray:
     flat = values.reshape(*values.shape[:kept], -1).astype(float, copy=False)
     return np.sqrt(np.vecdot(flat, flat))
 
@@ -168,7 +211,7 @@ def _ratio(top: NDArray, bottom: NDArray) -> NDArray:
     return np.where(top == 0, 0, np.nan_to_num(top / bottom, nan=math.inf, posinf=math.inf))
 
 
-def _relative(deviation: NDArray, size: NDArray, factor: float) -> NDArray:
-    """The true solution may be smaller than the prediction by as much as the error."""
-    share = _ratio(np.where(deviation > 0, factor * deviation, 0), size)
+def _relative(error: NDArray, size: NDArray) -> NDArray:
+    """error / (size - error): the solution may be smaller than the prediction by its error."""
+    share = _ratio(error, size)
     return share / (1 - np.minimum(share, 0.9))

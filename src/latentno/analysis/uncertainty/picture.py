@@ -9,7 +9,8 @@ from scipy.special import ndtri
 
 from latentno.analysis.check import metrics
 from latentno.analysis.check.reference import Reference
-from latentno.analysis.uncertainty.bound import Uncertainty
+from latentno.analysis.uncertainty.bound import Uncertainty, random_entries
+from latentno.discretisation.where import Where
 from latentno.inference.surrogate import Arrays, Surrogate
 from latentno.problem.problem import select
 
@@ -21,18 +22,19 @@ def bounds_and_errors(
     surrogate: Surrogate, uncertainty: Uncertainty, reference: Reference, times: slice
 ) -> tuple[NDArray, NDArray, dict[str, NDArray]]:
     """At some of the reference's times: each sample's bound, the error that it is to bound, and
-    for each unknown some errors in units of their standard deviation."""
-    at = reference.coordinates | {"t": reference.coordinates["t"][times]}
-    exact = select(reference.fields, np.s_[:, times])
-    fields = select(surrogate.fields(reference.inputs, reference.coordinates), np.s_[:, times])
-    results, scores = uncertainty(reference.inputs, at, fields), {}
+    for each result some errors in units of their standard deviation. The reference shares the
+    model's mesh, if there is one, so the mesh's own error is left out of all three."""
+    whole = Where.of(surrogate.problem, reference.where)
+    where, exact = whole.with_times(whole.times[times]), select(reference.fields, np.s_[:, times])
+    fields = select(surrogate.fields(reference.inputs, whole), np.s_[:, times])
+    results, scores = uncertainty(reference.inputs, where, fields, counts_shared=False), {}
     for name, values in fields.items():
-        chosen = np.random.default_rng(0).integers(values.size, size=_POINTS)
+        chosen = random_entries(values, where, name, _POINTS)
         deviation, error = results[f"{name}_std"].flat[chosen], (values - exact[name]).flat[chosen]
         # Points that a condition pins have no error to speak of.
         free = deviation > 1e-3 * np.median(deviation)
         scores[name] = np.abs(error[free]) / deviation[free]
-    errors = np.max([error[0] for error in metrics.errors_by_unknown(fields, exact).values()], 0)
+    errors = np.max([e[0] for e in metrics.errors_by_unknown(fields, exact, where).values()], 0)
     return results["error_bound"], errors, scores
 
 
@@ -42,7 +44,7 @@ def draw_uncertainty(
     """For solver runs that the calibration has not seen. None if there was no calibration."""
     if not Uncertainty.is_in(check_arrays):
         return None
-    inside = slice(len(surrogate.problem.grid["t"]))
+    inside = slice(len(surrogate.problem.grid.get("t", [0])))
     uncertainty = Uncertainty(surrogate, check_arrays)
     bounds, errors, scores = bounds_and_errors(surrogate, uncertainty, reference, inside)
     drawn = np.isfinite(bounds) & (bounds > 0) & (errors > 0)

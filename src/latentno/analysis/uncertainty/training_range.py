@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentno.analysis.calibration.prior_fit import fit_gaussian, prior_draws
-from latentno.problem.priors import Uniform
+from latentno.problem.priors import LogUniform, Uniform
 from latentno.problem.problem import Problem
 
 # What is wrong, and the numbers of the samples with which it is.
@@ -37,8 +37,10 @@ def range_arrays(problem: Problem) -> dict[str, NDArray]:
 def _measure(problem: Problem, name: str) -> dict[str, NDArray]:
     prior = problem.priors[name]
     if isinstance(prior, Uniform):
-        slack = 2e-7 * max(abs(prior.low), abs(prior.high))
-        return {"ends": np.array([prior.low - slack, prior.high + slack])}
+        ends = np.array([prior.low, prior.high])
+        # A range of many decades must not reach past zero.
+        sizes = np.abs(ends) if isinstance(prior, LogUniform) else np.abs(ends).max()
+        return {"ends": ends + np.array([-2e-7, 2e-7]) * sizes}
     draws = prior_draws(problem, name, _DRAWN_VALUES)
     half, rounding = len(draws) // 2, 1e-6 * np.abs(draws).max()
     # The fewer the draws, the further a new one may lie beyond them all.
@@ -68,7 +70,10 @@ def _squared_distances(arrays: Mapping[str, NDArray], flat: NDArray) -> tuple[ND
 
 
 class TrainingRange:
-    """`stored` holds `range_arrays`, if the run has them."""
+    """The limits within which each input counts as one that the training may have seen.
+
+    `stored` holds `range_arrays`, if the run has them.
+    """
 
     def __init__(self, problem: Problem, stored: Mapping[str, NDArray]) -> None:
         has_them = any(key.startswith(_PREFIX) for key in stored)

@@ -3,7 +3,9 @@
 import math
 
 from latentno.discretisation.base import Arrays, Discretisation, Effort, ReferenceSolver, Report
+from latentno.discretisation.cheapest import Cheapest, ErrorOf
 from latentno.discretisation.spectral.posedness import check_well_posed
+from latentno.discretisation.spectral.solver.cheapest import cheapest_level
 from latentno.discretisation.spectral.solver.solve import Solver
 from latentno.discretisation.spectral.system import System
 from latentno.discretisation.where import Where
@@ -30,6 +32,11 @@ class SpectralDiscretisation(Discretisation):
     def effort(self) -> Effort:
         modes = _TYPICAL_MODES ** len(self.problem.space)
         return next(effort for most, effort in _EFFORTS.items() if modes <= most)
+
+    def cheapest(
+        self, inputs: Arrays, where: Where, error_of: ErrorOf, error: float, seconds: float
+    ) -> Cheapest:
+        return cheapest_level(inputs, where, error_of, error, seconds)
 
     def check_inputs(self, inputs: Arrays) -> None:
         check_well_posed(System(self.problem), inputs)

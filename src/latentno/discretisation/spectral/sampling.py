@@ -80,7 +80,7 @@ class Scattered(OnGrid):
         return 2
 
     def series(self, coefficients: Array, bases: Sequence[Basis], xp: ModuleType) -> Array:
-        return _contract(coefficients, _basis_values(self.grid, bases), xp)
+        return contract(coefficients, _basis_values(self.grid, bases), xp)
 
     def data(
         self,
@@ -104,7 +104,7 @@ class Scattered(OnGrid):
                 else np.ones((grid.shape[0], 1))
                 for axis in problem.space
             ]
-            return _contract(grid.evaluator(xp, inputs, time).input(jet, sensors), matrices, xp)
+            return contract(grid.evaluator(xp, inputs, time).input(jet, sensors), matrices, xp)
 
         return Evaluator(xp, lookup)(expression) + np.zeros((1, 1, grid.shape[0]), np.float32)
 
@@ -118,7 +118,7 @@ def _basis_values(grid: Grid, bases: Sequence[Basis]) -> list[NDArray]:
     ]
 
 
-def _contract(coefficients: Array, matrices: Sequence[NDArray], xp: ModuleType) -> Array:
+def contract(coefficients: Array, matrices: Sequence[NDArray], xp: ModuleType) -> Array:
     """vₚ = Σᵢⱼₖ cᵢⱼₖ Aₚᵢ Bₚⱼ Cₚₖ, for a block of points at a time."""
     size, blocks = math.prod(matrix.shape[1] for matrix in matrices), []
     flat = coefficients.reshape(*coefficients.shape[:2], size)

@@ -1,7 +1,7 @@
 """Measurements, from a file or from arrays: vectors of equal length, with one entry each.
 
-They hold every coordinate, the measured unknowns and any `<unknown>_std`. NaN marks an unknown
-that a row does not measure.
+They hold the coordinates, the measured unknowns and outputs, and any `<name>_std`. NaN marks what a
+row does not measure. A row that measures no field needs no place in space.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from latentno.discretisation.where import result_names
 from latentno.errors import InputError, suggestion
 from latentno.io.data.formats import detect_format, open_arrays
 from latentno.io.data.names import SAMPLE, Names
@@ -27,12 +28,14 @@ Place = Callable[[int], str]
 def read_measurements(
     path: str | Path, problem: Problem, *, mapping: Sequence[str] = ()
 ) -> Columns:
-    """In a file, only a system of equations may leave gaps."""
+    """In a file, only a problem with several results may leave gaps."""
     path, values = Path(path), _value_names(problem)
     names = Names(path, [*problem.axes, *values, SAMPLE], mapping)
     if names.orders:
         raise InputError(f"{path}: measurements have no axis order. Write --map NAME=COLUMN.")
-    optional = values if len(problem.unknowns) > 1 else []
+    optional = values if len(result_names(problem)) > 1 else []
+    if problem.outputs or problem.lumped:
+        optional = [*optional, *problem.space]
     file_format = detect_format(path)
     if file_format == "text":
         columns, place = _from_text(names, problem, optional)
@@ -50,7 +53,7 @@ def named_measurements(problem: Problem, arrays: Mapping[str, ArrayLike]) -> Col
     for name in arrays:
         if name not in known:
             raise InputError(f'unknown measurement "{name}". {suggestion(str(name), known)}')
-    for name in problem.axes:
+    for name in _needed_axes(problem, arrays):
         if name not in arrays:
             raise InputError(f'the coordinate "{name}" of the measurements is missing.')
     try:
@@ -66,7 +69,14 @@ def named_measurements(problem: Problem, arrays: Mapping[str, ArrayLike]) -> Col
 
 
 def _value_names(problem: Problem) -> list[str]:
-    return [*problem.unknowns, *(f"{name}_std" for name in problem.unknowns)]
+    return [*result_names(problem), *(f"{name}_std" for name in result_names(problem))]
+
+
+def _needed_axes(problem: Problem, given: Collection[str]) -> list[str]:
+    """Space is needed unless all that is measured is outputs and lumped unknowns."""
+    measured = set(given) & set(result_names(problem))
+    is_placeless = measured and measured <= {*problem.outputs, *problem.lumped}
+    return [name for name in problem.axes if name == "t" or not is_placeless]
 
 
 def _index(row: int) -> str:
@@ -74,13 +84,17 @@ def _index(row: int) -> str:
 
 
 def _checked(problem: Problem, columns: Columns, place: Place) -> Columns:
-    """Without the unknowns that no row measures."""
-    for name, axis in problem.axes.items():
+    """Without the results that no row measures. A place that a row does not need becomes NaN."""
+    fields = [columns[n] for n in problem.unknowns if n in columns and n not in problem.lumped]
+    has_field = np.any([~np.isnan(values) for values in fields], 0)
+    for name in (name for name in problem.axes if name in columns):
+        rows = np.broadcast_to(has_field | (name == "t"), columns[name].shape)
+        given, columns[name] = columns[name][rows], np.full(len(rows), np.nan)
         try:
-            columns[name] = axis.checked(columns[name])
+            columns[name][rows] = problem.axes[name].checked(given) if rows.any() else ()
         except InputError as error:
             raise InputError(f"{error} Check the units, or remove that row.") from None
-    for name in problem.unknowns:
+    for name in result_names(problem):
         deviation = f"{name}_std"
         if name not in columns or not (measured := ~np.isnan(columns[name])).any():
             columns.pop(name, None)
@@ -94,18 +108,18 @@ def _checked(problem: Problem, columns: Columns, place: Place) -> Columns:
                     raise InputError(
                         f"{deviation} must be a positive number wherever {name} is measured."
                     )
-    if columns.keys().isdisjoint(problem.unknowns):
-        raise InputError(f"no unknown is measured. Give {' or '.join(problem.unknowns)}.")
+    if columns.keys().isdisjoint(known := result_names(problem)):
+        raise InputError(f"no unknown is measured. Give {' or '.join(known)}.")
     return columns
 
 
 def _required(names: Names, problem: Problem, stored: Collection[str]) -> dict[str, str]:
     found = names.match(stored)
     unused = [name for name in stored if name and name not in found.values()]
-    for name in problem.axes:
+    for name in _needed_axes(problem, found):
         if name not in found:
             raise names.missing("coordinate", name, unused)
-    if not found.keys() & set(problem.unknowns):
+    if not found.keys() & set(result_names(problem)):
         raise names.missing("unknown", problem.unknowns[0], unused)
     return {name: found[name] for name in names.wanted if name in found and name != SAMPLE}
 

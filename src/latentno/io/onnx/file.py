@@ -1,10 +1,11 @@
-"""A surrogate as an ONNX model: from sensor values and times to the unknowns."""
+"""A surrogate as an ONNX model: from sensor values and times to the unknowns and the outputs."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import onnxruntime
 from numpy.typing import NDArray
@@ -12,52 +13,85 @@ from numpy.typing import NDArray
 from latentno import __version__
 from latentno.discretisation.where import Where
 from latentno.errors import ComputationError
-from latentno.inference.surrogate import Arrays, Surrogate
+from latentno.inference.surrogate import Surrogate
 from latentno.io.onnx.graph import Graph
 from latentno.io.onnx.rules import convert
 
+# From the inputs in the user's units to further arrays for the file to give, in JAX.
+Extras = Callable[[Mapping[str, Any]], dict[str, Any]]
+# A value in the graph, with its type for JAX.
+_Typed = tuple[str, jax.ShapeDtypeStruct]
 
-def precision_for(offset: float) -> type:
-    return np.float64 if offset else np.float32
 
-
-def as_onnx(surrogate: Surrogate, space: Arrays) -> bytes:
-    """`space` holds the output points along each space axis."""
-    problem, system, graph = surrogate.problem, surrogate.system, Graph()
-    scaled = {}
-    for name, field in problem.inputs.items():
-        offset, scale = system.scale_of(name)
-        dtype = precision_for(offset)
-        values = graph.input(name, dtype, ["samples", *field.points])
-        scaled[name] = _scaled(graph, values, offset, scale, dtype)
-    times, inside = _times(graph, surrogate)
+def as_onnx(surrogate: Surrogate, where: Where, extras: Extras) -> bytes:
+    """`where` gives the points and the names of the results. The times are an input."""
     try:
-        traced, names = _trace(surrogate, space)
-        results = convert(graph, traced, jax.tree.leaves((scaled, times)))
+        graph = _graph(surrogate, where, extras)
     except NotImplementedError as error:
         raise ComputationError(f"this model cannot be exported: it uses {error}.") from None
-    shape = ["samples" if problem.inputs else 1, "times", *map(len, space.values())]
-    inside = graph.node("Reshape", inside, graph.sizes([-1, *[1] * len(space)]))
-    for name in problem.unknowns:
-        offset, scale = system.scale_of(name)
-        dtype = precision_for(offset)
-        values = graph.cast(results[names.index(name)], dtype)
+    return graph.model(_metadata(surrogate, where)).SerializeToString()
+
+
+def _graph(surrogate: Surrogate, where: Where, extras: Extras) -> Graph:
+    problem, operator, graph = surrogate.problem, surrogate.operator, Graph()
+    samples, times = jax.export.symbolic_shape("samples, times")
+    inputs = {}
+    for name, field in problem.inputs.items():
+        dtype = operator.precision_of(name)
+        value = graph.input(name, dtype, ["samples", *field.points])
+        inputs[name] = value, jax.ShapeDtypeStruct((samples, *field.points), dtype)
+    # Offsets come off in the inputs' own precision.
+    with jax.enable_x64(True):
+        scaled = _applied(graph, lambda values: operator.scaled_inputs(values, jnp), inputs)
+    predict = operator.function_of_time(where)
+    with jax.enable_x64(False):
+        given = _single(graph, scaled)
+        if not where.steady:
+            unit_times, inside = _times(graph, surrogate)
+            given["t"] = unit_times, jax.ShapeDtypeStruct((times,), np.float32)
+
+        def function(values: dict[str, Any]) -> dict[str, Any]:
+            at = where.unit_times if where.steady else values["t"]
+            found = predict(surrogate.network, {name: values[name] for name in inputs}, at)
+            return where.public({name: found[name] for name in where.names})
+
+        results = _applied(graph, function, given)
+        further = _applied(graph, extras, _single(graph, inputs))
+    for name in where.names:
+        (offset, scale), dtype = operator.scale_of(name), operator.precision_of(name)
+        values, space = graph.cast(results[name][0], dtype), where.shape_of(name)[1:]
         values = graph.node("Mul", values, graph.constant(scale, dtype))
         values = graph.node("Add", values, graph.constant(offset, dtype))
-        values = graph.node("Where", inside, values, graph.constant(np.nan, dtype))
+        if not where.steady:
+            is_trained = graph.node("Reshape", inside, graph.sizes([-1, *[1] * len(space)]))
+            values = graph.node("Where", is_trained, values, graph.constant(np.nan, dtype))
+        shape = ["samples" if inputs else 1, *["times"] * (not where.steady), *space]
         graph.output(name, values, dtype, shape)
-    return graph.model(_metadata(surrogate, space)).SerializeToString()
+    for name, (values, kind) in further.items():
+        sizes = [size if isinstance(size, int) else str(size) for size in kind.shape]
+        graph.output(name, values, kind.dtype, sizes)
+    return graph
 
 
-def _scaled(graph: Graph, values: str, offset: float, scale: float, dtype: type) -> str:
-    values = graph.node("Sub", values, graph.constant(offset, dtype))
-    return graph.cast(graph.node("Div", values, graph.constant(scale, dtype)), np.float32)
+def _applied(graph: Graph, function: Extras, given: Mapping[str, _Typed]) -> dict[str, _Typed]:
+    """Trace a function from named arrays to named arrays, and add it to the graph."""
+    kinds = {name: kind for name, (_, kind) in given.items()}
+    traced, results = jax.make_jaxpr(function, return_shape=True)(kinds)
+    values = convert(graph, traced, [given[name][0] for name in sorted(given)])
+    return {n: (value, results[n]) for n, value in zip(sorted(results), values, strict=True)}
+
+
+def _single(graph: Graph, given: Mapping[str, _Typed]) -> dict[str, _Typed]:
+    return {
+        name: (graph.cast(value, np.float32), jax.ShapeDtypeStruct(kind.shape, np.float32))
+        for name, (value, kind) in given.items()
+    }
 
 
 def _times(graph: Graph, surrogate: Surrogate) -> tuple[str, str]:
     """The input t on the unit scale, and whether each time is in the trained range."""
     axis, last = surrogate.problem.axes["t"], surrogate.horizon
-    dtype = precision_for(abs(axis.start) > axis.length)
+    dtype = np.float64 if abs(axis.start) > axis.length else np.float32
     times = graph.input("t", dtype, ["times"])
     slack = axis.until(last).slack
     inside = graph.node(
@@ -67,31 +101,18 @@ def _times(graph: Graph, surrogate: Surrogate) -> tuple[str, str]:
     )
     first = graph.constant(axis.start, dtype)
     times = graph.node("Min", graph.node("Max", times, first), graph.constant(last, dtype))
-    times = graph.node("Where", inside, times, first)
-    return _scaled(graph, times, axis.start, axis.length, dtype), inside
+    elapsed = graph.node("Sub", graph.node("Where", inside, times, first), first)
+    unit = graph.node("Div", elapsed, graph.constant(axis.length, dtype))
+    return graph.cast(unit, np.float32), inside
 
 
-def _trace(surrogate: Surrogate, space: Arrays) -> tuple[Any, list[str]]:
-    """The jaxpr for any number of samples and of times, and the names of its results."""
-    function = surrogate.operator.function_of_time(Where(surrogate.problem, space))
-    samples, times = jax.export.symbolic_shape("samples, times")
-    inputs = {
-        name: jax.ShapeDtypeStruct((samples, *field.points), np.float32)
-        for name, field in surrogate.problem.inputs.items()
-    }
-    with jax.enable_x64(False):
-        traced, results = jax.make_jaxpr(
-            lambda *arguments: function(surrogate.network, *arguments), return_shape=True
-        )(inputs, jax.ShapeDtypeStruct((times,), np.float32))
-    return traced, sorted(results)
-
-
-def _metadata(surrogate: Surrogate, space: Arrays) -> dict[str, str]:
+def _metadata(surrogate: Surrogate, where: Where) -> dict[str, str]:
     problem = surrogate.problem
+    listed = where.fields and not where.at_vertices
     entries = {
         "equations": problem.table.equations,
-        "time_range": [problem.axes["t"].start, surrogate.horizon],
-        "coordinates": {axis: points.tolist() for axis, points in space.items()},
+        "time_range": None if where.steady else [problem.axes["t"].start, surrogate.horizon],
+        "coordinates": {key: v.tolist() for key, v in where.items() if listed and key != "t"},
         "sensors": {
             name: {axis: points.tolist() for axis, points in field.sensors.items()}
             for name, field in problem.inputs.items()

@@ -25,6 +25,7 @@ from latentno.problem.interpolation import along
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import Jet, expand_fluxes
 from latentno.recipes.default.time_interpolant import TimeInterpolant, fit_time_interpolant
+from latentno.recipes.default.variance import SpectralVariance
 from latentno.recipes.default.window import SpectralNetwork, Window, WindowModel
 
 # From this many samples on, vector instructions pay.
@@ -37,6 +38,10 @@ class SpectralOperator(WindowModel, SeriesOperator):
     def __init__(self, problem: Problem, plan: Plan) -> None:
         super().__init__(problem, plan)
         self.problem, self.discretisation = problem, SpectralDiscretisation(problem)
+
+    @functools.cached_property
+    def variance_terms(self) -> SpectralVariance:
+        return SpectralVariance(self)
 
     def readout(self, where: Where) -> Readout:
         return Readout(self.galerkin, where)

@@ -31,6 +31,7 @@ from latentno.problem.symbols import Jet, expand_fluxes
 from latentno.recipes.paper.branch import Branch
 from latentno.recipes.paper.taylor import Combination, Units, hidden_derivatives, plain
 from latentno.recipes.paper.trunk import Coordinates, Trunk
+from latentno.recipes.paper.variance import ResidualVariance
 
 # A sum of derivatives of the scaled unknowns, with constant coefficients.
 Form = tuple[tuple[Jet, float], ...]
@@ -110,6 +111,10 @@ class DeepONet(Operator):
         parts = jnp.split(coefficients, len(self.problem.unknowns), 1)
         last = trunk.layers[-1].matrix
         return {n: part @ last.T for n, part in zip(self.problem.unknowns, parts, strict=True)}
+
+    @property
+    def variance_terms(self) -> ResidualVariance:
+        return ResidualVariance(self)
 
     def values_per_sample(self, where: Where) -> int:
         outputs = values_for_outputs(self.problem, where.names, [_MODES] * len(self.problem.space))

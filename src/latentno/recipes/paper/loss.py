@@ -1,7 +1,7 @@
 """The paper's loss: squared residuals at random points, with the conditions as penalties."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -23,6 +23,7 @@ POOL_STREAM = 104
 # A round holds about this many multiplications in its forward passes: a second on one core.
 _ROUND_WORK = 1e10
 _MOST_STEPS = 32
+_SUMS: dict[str, Callable[..., Array]] = {"latent": latent_loss, "vanilla": vanilla_loss}
 
 
 class Collocation(NamedTuple):
@@ -115,6 +116,6 @@ class PenaltyLoss:
             sites.append(Site(penalty, {axis: points[axis] for axis in self._problem.space}))
         if not sites:
             return jnp.zeros(())
-        if isinstance(operator, LatentDeepONet):
-            return latent_loss(operator, network, batch.inputs, batch.times, sites)
-        return vanilla_loss(operator, network, batch.inputs, batch.times, sites)
+        return _SUMS[operator.plan.settings.model.kind](
+            operator, network, batch.inputs, batch.times, sites
+        )

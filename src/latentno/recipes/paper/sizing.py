@@ -10,8 +10,8 @@ from latentno.problem.problem import Problem
 from latentno.problem.symbols import Jet
 from latentno.recipes.default.survey import SURVEY_STREAM, Survey
 
-# Collocation points along each axis, by the number of space axes.
-_POINTS = {1: 64, 2: 16, 3: 8}
+# Collocation points along one space axis. Each further axis quarters them, down to the fewest.
+_POINTS, _FEWEST_POINTS = 64, 8
 # Points are cut into chunks along one axis only, and a whole plane of them must fit.
 _MOST_POINTS_3D = 256
 
@@ -39,7 +39,7 @@ def make_paper_plan(problem: Problem, settings: Settings) -> Plan:
         training={
             "batch": 32 if problem.inputs else 1,
             "times": 16 if problem.inputs else 64,
-            "points": _POINTS[len(problem.space)],
+            "points": max(_POINTS // 4 ** (len(problem.space) - 1), _FEWEST_POINTS),
             "learning_rate": 3e-3,
         },
     )

@@ -7,37 +7,48 @@ The residual is taken on more modes than the model has, so that what it truncate
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from latentno.discretisation.base import Arrays
 from latentno.discretisation.spectral.galerkin import Galerkin, States
 from latentno.discretisation.spectral.lift import Lift
 from latentno.discretisation.spectral.solver.refinement import allowed_sizes
-from latentno.inference.surrogate import Arrays, Surrogate
+from latentno.discretisation.where import Where
+from latentno.models.variance import Run
 from latentno.problem.problem import chunks, sample_count, select
-from latentno.recipes.default.operator import SpectralOperator
 from latentno.recipes.default.window import SpectralNetwork, Window
+
+if TYPE_CHECKING:
+    from latentno.recipes.default.operator import SpectralOperator
 
 # Stored runs hold noise levels on these modes and steps, so they must not change.
 _FINER = 1.5
-# Steps in a window, by the number of space axes: at least this, and this for each frequency.
-_STEPS = {1: (32, 4), 2: (16, 3), 3: (12, 2)}
+# Steps in a window, which cost more with each space axis d: at least max(32 / d, 12), and 5 - d
+# for each frequency in time.
+_STEPS, _FEWEST_STEPS, _PER_FREQUENCY = 32, 12, 5
 # Steps crowd towards the start of a window, where stiff modes relax.
 _CROWDING = 1.5
 _MOST_SAMPLES = 64
 
 
 class ErrorEquation:
-    def __init__(self, operator: SpectralOperator) -> None:
+    """Integrates e' = L e + r by the exponential midpoint rule.
+
+    A step of length h gives e ← exp(hL) e + h exp(hL/2) r, with r at its middle. For a mode that
+    decays at the rate λ, the factor of r is corrected to (1 - exp(-λh)) / λ.
+    """
+
+    def __init__(self, operator: "SpectralOperator") -> None:
         self._operator, plan, coarse = operator, operator.plan, operator.galerkin
         sizes = allowed_sizes(coarse.problem, [_FINER * size for size in coarse.sizes])
         self.galerkin = Galerkin(operator.system, sizes, plan.robin)
         self._lift = Lift(self.galerkin, plan.nominal, evolves=True)
-        least, each = _STEPS[len(sizes)]
+        least, each = max(_STEPS // len(sizes), _FEWEST_STEPS), _PER_FREQUENCY - len(sizes)
         steps = max(least, each * (plan.settings.model.frequencies or 0))
         self._fractions = (np.arange(1, steps + 1) / steps) ** _CROWDING
         each_sample = plan.reach * steps * len(coarse.states) * math.prod(sizes)
@@ -49,43 +60,41 @@ class ErrorEquation:
         windows = np.arange(np.clip(np.ceil(last / duration - 1e-6), 1, self._operator.plan.reach))
         return duration * np.append(0, windows[:, None] + self._fractions)
 
-    def __call__(
-        self, surrogate: Surrogate, inputs: Arrays, nodes: NDArray
-    ) -> tuple[States, NDArray]:
+    def __call__(self, run: Run, inputs: Arrays, nodes: NDArray) -> tuple[States, NDArray]:
         """The scaled error of each state as [sample, node, *modes], and what the last layer
         saw on the way to each node, as [sample, node, unit]. It takes `batch` samples at most."""
         fine, coarse = self.galerkin, self._operator.galerkin
         times = np.append(0, (nodes[1:] + nodes[:-1]) / 2)
-        axis, count = surrogate.problem.axes["t"], sample_count(inputs)
+        axis, count = fine.problem.axes["t"], sample_count(inputs)
         # Filled up to a whole batch, so that one compiled program serves every count but one.
         filled = select(inputs, np.arange(self.batch if count > 1 else 1) % count)
-        traced = surrogate.run(self._trace, filled, {"t": axis.start + axis.length * times})
+        when = Where(fine.problem, {"t": axis.start + axis.length * times})
+        traced = run(self._trace, filled, when)
         *series, hidden = jax.tree.map(lambda values: values[:count], traced)
         states, slopes = (fine.modes_of(coarse.spectra(extended)) for extended in series)
-        bound = fine.bind(surrogate.system.scaled_inputs(inputs))
+        bound = fine.bind(self._operator.scaled_inputs(inputs))
         rates = fine.rates([state[:, 1:] for state in states], bound, times[None, 1:])
         residuals = [rate - slope[:, 1:] for rate, slope in zip(rates, slopes, strict=True)]
 
         steps = np.diff(nodes)
-        pushes = self._lift.evolve(residuals, bound, steps[None] / 2, np)
+        forcings = self._lift.evolve(residuals, bound, steps[None] / 2, np)
         lengths = steps.reshape(-1, *[1] * len(fine.sizes))
         for row, stiffness in enumerate(self._lift.stiffness(bound, np)):
             # The midpoint rule misses that a stiff mode follows its forcing at once.
             relaxed = np.maximum(stiffness * lengths, 1e-12)
             missed = -np.expm1(-relaxed) / relaxed - np.exp(-relaxed / 2)
-            pushes[row] = lengths * (pushes[row] + missed * residuals[row])
+            forcings[row] = lengths * (forcings[row] + missed * residuals[row])
         initial = fine.initial(bound, count)
         errors = [[exact - state[:, :1] for exact, state in zip(initial, states, strict=True)]]
         for index in range(len(steps)):
             carried = self._lift.evolve(errors[-1], bound, steps[None, index : index + 1], np)
             errors.append(
-                [e + push[:, index, None] for e, push in zip(carried, pushes, strict=True)]
+                [e + part[:, index, None] for e, part in zip(carried, forcings, strict=True)]
             )
         return [np.concatenate(parts, 1) for parts in zip(*errors, strict=True)], hidden
 
-    def _trace(self, at: Arrays) -> Callable[..., Any]:
-        operator = self._operator
-        times = operator.system.problem.axes["t"].unit(at["t"])
+    def _trace(self, where: Where) -> Callable[..., Any]:
+        operator, times = self._operator, where.unit_times
 
         def trace(network: SpectralNetwork, inputs: dict[str, jax.Array]) -> Any:
             def read(window: Window, s: jax.Array) -> tuple[States, States, jax.Array]:
