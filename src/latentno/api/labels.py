@@ -53,7 +53,7 @@ def read_labels(
 def solve_labels(discretisation: Discretisation, count: int, report: Report) -> Labels:
     """Over the whole domain, for inputs that no validation has; the same for every seed."""
     problem = discretisation.problem
-    where = discretisation.everywhere(discretisation.where(only=problem.unknowns))
+    where = discretisation.throughout(discretisation.where(only=problem.unknowns))
     if not problem.inputs and count > 1:
         raise InputError("training.n_train: a problem with no inputs has only 1 trajectory.")
     with located("training.n_train"):

@@ -140,11 +140,11 @@ class Discretisation(abc.ABC):
         coordinates = checked_coordinates(self.problem, given or {}, horizon)
         where = Where(self.problem, coordinates, checked_names(self.problem, only))
         if not coordinates.keys() - {"t"}:
-            where = self.everywhere(where)
+            where = self.throughout(where)
         check_size(math.prod(where.shape_of((where.fields or where.names)[0])))
         return where
 
-    def everywhere(self, where: Where) -> Where:
+    def throughout(self, where: Where) -> Where:
         """The same times and names, at the points on which norms over the domain are taken."""
         return Where(self.problem, self.problem.grid, where.only).with_times(where.times)
 
@@ -185,7 +185,7 @@ class MeshDiscretisation(Discretisation):
     def _vertices(self) -> tuple[NDArray, NDArray]:
         return self.mesh.points[: self.mesh.vertex_count], self.vertex_weights()
 
-    def everywhere(self, where: Where) -> Where:
+    def throughout(self, where: Where) -> Where:
         points, weights = self._vertices
         times = {} if where.steady else {"t": where["t"]}
         return Where(self.problem, times | {"points": points}, where.only, weights)

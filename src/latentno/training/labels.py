@@ -46,7 +46,7 @@ class Labels:
     def where(self, operator: Operator) -> Where:
         """Points that are the mesh's vertices move with the shape, and have its weights."""
         given = Where(operator.problem, self.coordinates).with_only(list(self.fields))
-        whole = operator.discretisation.everywhere(given)
+        whole = operator.discretisation.throughout(given)
         is_whole = whole.at_vertices and np.array_equal(whole["points"], given.get("points", ()))
         return whole if is_whole or len(given) == (not given.steady) else given
 

@@ -59,7 +59,7 @@ def solve_unseen(
     """
     discretisation = source if isinstance(source, Discretisation) else discretise(source)
     problem, effort, limit = discretisation.problem, discretisation.effort, limit or Budget()
-    where = Where.of(problem, coordinates or discretisation.everywhere(discretisation.where()))
+    where = Where.of(problem, coordinates or discretisation.throughout(discretisation.where()))
     is_limited, most = not count, count or effort.check_samples
     if not count and math.isinf(until):
         most = effort.untimed_samples or most

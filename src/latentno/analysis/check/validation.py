@@ -49,7 +49,7 @@ def reference_on(
     stream: int = VALIDATION_STREAM,
 ) -> Reference:
     """Over the whole domain at the default times, and on to the horizon if the model marches."""
-    where = discretisation.everywhere(discretisation.where())
+    where = discretisation.throughout(discretisation.where())
     time = discretisation.problem.axes.get("t")
     if time and training.horizon is not None and training.horizon > time.stop:
         later = np.linspace(time.stop, training.horizon, 1 + discretisation.effort.marching_times)

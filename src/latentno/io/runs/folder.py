@@ -29,7 +29,7 @@ _RECORD, _PLAN, _CHECKPOINT = "run.json", "plan.safetensors", "checkpoint.safete
 _CHECK, _RESULT, _LOCK = "check.safetensors", "result.json", ".lock"
 _LABELS = "labels.safetensors"
 PICTURE, REPORT = "check.png", "report.html"
-_FINDINGS = (_RESULT, PICTURE, REPORT, _CHECK)
+_FINDINGS = (_RESULT, PICTURE, REPORT, "sensitivity.png", _CHECK)
 # In the order in which they are removed: without the record, a folder is no run.
 _FILES = (*_FINDINGS, _RECORD, _CHECKPOINT, _PLAN, _LABELS)
 # What the plan's file holds of the problem: the samples of its priors, and its shape.
