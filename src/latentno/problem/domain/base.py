@@ -75,3 +75,10 @@ class Domain(ABC):
     @abstractmethod
     def arrays(self) -> dict[str, NDArray[Any]]:
         """What `read_domain` needs, beside the problem's keys, to do without files and a mesher."""
+
+
+def empty_region(name: str) -> InputError:
+    return InputError(
+        f"regions.{name}: this region is empty: it is cut away, or the regions after it cover it. "
+        "Check its numbers; where two regions overlap, the later one holds."
+    )

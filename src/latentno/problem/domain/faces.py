@@ -23,6 +23,8 @@ from latentno.problem.schema import located
 _STRICT, _LOOSE = 2e-14, 2e-7
 # A face is reported as inexact if a test is split on facets that make up this share of it.
 _DOUBT = 0.05
+# A test such as "z > 1e-6" that cuts less than this share off a side means the side's edge.
+SLIVER = 2.5e-3
 _EXAMPLE = 'Write e.g. "x < 0.3 and y >= 1"; the operators are < <= > >= and or not.'
 
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from latentno.problem.domain.base import Sizes, check_node_count
+from latentno.problem.domain.base import MAX_NODES, Sizes, check_node_count
 from latentno.problem.domain.cells import CELLS, Floats
 from latentno.problem.domain.mesh import Mesh
-from latentno.problem.domain.solids import Solid, region_at
+from latentno.problem.domain.solids import Box, Combination, Solid, region_at
 
 # The length of cells grows by at most this much for each unit of distance.
 GRADING = 0.5
@@ -90,6 +90,20 @@ def grid_mesh(
     used, vertices = np.unique(np.ravel_multi_index(tuple(corners.T), shape).T, return_inverse=True)
     block = (cell.kind, vertices.reshape(len(corners), -1), held[held >= 0])
     return replace(Mesh.from_vertices(_points(lines)[used], [block], names), periodic=periodic)
+
+
+def filled_bounds(regions: Sequence[Solid]) -> Floats:
+    """The least box around regions that are made of boxes; NaN if they are empty."""
+    sides = np.array([p.ends for own in regions for p in own.parts() if isinstance(p, Box)])
+    lines = [np.unique(own) for own in sides.transpose(1, 0, 2)]
+    if np.prod([float(len(line)) for line in lines]) > MAX_NODES:
+        return Combination("+", tuple(regions)).bounds()
+    held = np.argwhere(_regions(lines, regions) >= 0)
+    if not len(held):
+        return np.full((len(lines), 2), np.nan)
+    return np.array(
+        [line[[own.min(), own.max() + 1]] for line, own in zip(lines, held.T, strict=True)]
+    )
 
 
 def cell_limits(corners: Floats, lengths: Floats) -> list[Floats]:

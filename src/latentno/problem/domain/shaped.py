@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.errors import InputError
 from latentno.problem.domain import grid
-from latentno.problem.domain.base import Cuts, Domain, Sizes
+from latentno.problem.domain.base import Cuts, Domain, Sizes, empty_region
+from latentno.problem.domain.cad.mesher import Frame, Mesher, region_volumes
+from latentno.problem.domain.cad.process import Worker
 from latentno.problem.domain.cells import Floats
-from latentno.problem.domain.faces import FaceTests, side_names
+from latentno.problem.domain.faces import SLIVER, FaceTests, side_names
 from latentno.problem.domain.mesh import Mesh
 from latentno.problem.domain.numbers import Numbers, Values
 from latentno.problem.domain.regions import Shape
@@ -20,8 +21,6 @@ from latentno.problem.schema import located
 
 # Shapes made of boxes get a grid, unless their sides alone cut it into more cells than this.
 _MOST_GRID_BLOCKS = 400
-# A test such as "z > 1e-6" that cuts less than this share off a side means the side's edge.
-SLIVER = 2.5e-3
 
 
 class ShapedDomain(Domain):
@@ -72,7 +71,15 @@ class ShapedDomain(Domain):
         breaks = self._grid_breaks(cuts)
         if breaks is not None:
             return self._grid(breaks, sizing, old)
-        raise InputError("regions: only shapes made of boxes can be meshed.")
+        frame, values = Frame.around(self._nominal_bounds), self._numbers.nominal
+        with Worker() as worker:
+            volumes = self._build(worker, frame, self._solids)
+            mesher = Mesher(worker, frame, volumes, self._tests, values, cuts, self._periodic)
+            return mesher.mesh(self._sizes, sizing, old and (old[0], old[1].min(axis=1)))
+
+    def _build(self, worker: Worker, frame: Frame, solids: list[Solid]) -> dict[str, float]:
+        placed = [solid.placed(frame.shift, frame.scale) for solid in solids]
+        return region_volumes(self.regions, worker("build", placed))
 
     def _finished(self, mesh: Mesh, cuts: Cuts) -> Mesh:
         present = np.unique(np.concatenate([block.region for block in mesh.blocks]))
@@ -129,16 +136,30 @@ class ShapedDomain(Domain):
         return meshed(*more)
 
     def _bounds_over_inputs(self) -> Floats:
+        """The solids' own boxes if the shape fills them, and otherwise the kernel's."""
         cases = [self._solids, *map(self.solids, self._numbers.extremes())]
-        points, _, sides = exposed_samples(self._solids)
-        if not len(points):
-            raise empty_region(self.regions[0])
         boxes = [Combination("+", tuple(case)).bounds() for case in cases]
-        return hull(np.vstack([box.T for box in boxes]))
+        size = np.ptp(boxes[0], axis=1)
+        if not size.all():
+            raise empty_region(self.regions[0])
+        parts = [part for solid in self._solids for part in solid.parts()]
+        if any(isinstance(part, Combination) and part.operator != "+" for part in parts):
+            if all(isinstance(part, Box | Combination) for part in parts):
+                boxes = [grid.filled_bounds(case) for case in cases]
+            elif not _reaches(self._solids, boxes[0]):
+                frame = Frame.around(boxes[0])
+                with Worker() as worker:
+                    for index, case in enumerate(cases):
+                        self._build(worker, frame, case)
+                        tight = frame.outward(np.round(worker("bounds"), 6).T).T
+                        agrees = np.abs(tight - boxes[index]) < 1e-6 * size.max()
+                        boxes[index] = np.where(agrees, boxes[index], tight)
+        if not np.isfinite(boxes[0]).all():
+            raise empty_region(self.regions[0])
+        return hull(np.vstack([box.T for box in boxes if np.isfinite(box).all()]))
 
 
-def empty_region(name: str) -> InputError:
-    return InputError(
-        f"regions.{name}: this region is empty: it is cut away, or the regions after it cover it. "
-        "Check its numbers; where two regions overlap, the later one holds."
-    )
+def _reaches(solids: list[Solid], box: Floats) -> bool:
+    """Whether points of the boundary are known on every side of the box."""
+    points = exposed_samples(solids)[0]
+    return len(points) > 0 and np.abs(hull(points) - box).max() < 1e-9 * np.ptp(box, axis=1).max()

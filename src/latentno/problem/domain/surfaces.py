@@ -22,6 +22,14 @@ class Surface(ABC):
     def extruded(self, low: float, high: float) -> "Surface":
         """What this curve sweeps along z."""
 
+    @abstractmethod
+    def placed(self, shift: Floats, scale: float) -> "Surface":
+        """Its image under x → (x + shift) scale."""
+
+    @abstractmethod
+    def may_cross(self, box: Floats) -> bool:
+        """False only if the whole surface, within its bounds or not, misses the box's inside."""
+
     def samples(self, count: int = 7) -> tuple[Floats, Floats]:
         """Points spread over the surface, and their normals."""
         shares = (np.arange(count) + 0.5) / count
@@ -49,6 +57,14 @@ class Plane(Surface):
         bounds = np.vstack([self.bounds, [low, high]])
         return Plane(bounds, np.append(self.point, low), np.append(self.normal, 0))
 
+    def placed(self, shift: Floats, scale: float) -> "Plane":
+        return Plane(
+            (self.bounds + shift[:, None]) * scale, (self.point + shift) * scale, self.normal
+        )
+
+    def may_cross(self, box: Floats) -> bool:
+        return abs(self.offset(box.mean(axis=1))[0]) < np.abs(self.normal) @ np.ptp(box, axis=1) / 2
+
 
 @dataclass(frozen=True, eq=False)
 class Round(Surface):
@@ -74,6 +90,14 @@ class Round(Surface):
     def extruded(self, low: float, high: float) -> "Round":
         bounds, axis = np.vstack([self.bounds, [low, high]]), np.array([0, 0, high - low])
         return Round(bounds, np.append(self.centre, low), np.pad(self.shrink, (0, 1)), axis)
+
+    def placed(self, shift: Floats, scale: float) -> "Round":
+        bounds, centre = (self.bounds + shift[:, None]) * scale, (self.centre + shift) * scale
+        return Round(bounds, centre, self.shrink / scale, self.axis * scale)
+
+    def may_cross(self, box: Floats) -> bool:
+        radius = np.linalg.norm((box.mean(axis=1) - self.centre) @ self.shrink)
+        return bool(abs(radius - 1) < np.linalg.norm(np.abs(self.shrink) @ np.ptp(box, axis=1) / 2))
 
     def carry(self, points: Floats, other: "Round") -> Floats:
         """The affine map that takes this surface to another with the least turn."""
