@@ -168,7 +168,8 @@ def test_a_damaged_entry_is_replaced(cache, folder):
     assert not is_reused(cache)
     (path,) = folder.iterdir()
     whole = path.read_bytes()
-    for content in (b"", whole[:-9], whole[:-1] + b"\xff", b"\xff" * 99, misplaced):
+    cut = [whole[:length] for length in (4, 20, len(whole) // 2)]
+    for content in (b"", whole[:-9], whole[:-1] + b"\xff", b"\xff" * 99, misplaced, *cut):
         path.write_bytes(content)
         assert not is_reused(cache) and is_reused(cache)
     assert not is_reused(cache, other)

@@ -54,7 +54,11 @@ def write_tensors(path: Path, arrays: Mapping[str, Any], notes: Any = None) -> N
     """`notes` is anything that JSON can hold."""
     contiguous = {name: np.array(array, order="C") for name, array in arrays.items()}
     text = json.dumps(notes)
-    metadata = {"notes": text, "checksum": _checksum(contiguous, text)}
+    metadata = {
+        "notes": text,
+        "checksum": _checksum(contiguous, text),
+        "layout": _layout(contiguous),
+    }
     write_atomically(path, safetensors.numpy.save(contiguous, metadata))
 
 
@@ -67,7 +71,9 @@ def read_tensors(path: Path) -> tuple[dict[str, NDArray], Any]:
             "__metadata__"
         ]
         intact = metadata["checksum"] == _checksum(arrays, metadata["notes"])
-    except (safetensors.SafetensorError, KeyError, ValueError):
+        # The first two formats of a run stored no layout.
+        intact = intact and metadata.get("layout") in (None, _layout(arrays))
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
         intact = False
     if not intact:
         raise ValueError(f"{path.name} is cut short or altered")
@@ -79,3 +85,9 @@ def _checksum(arrays: Mapping[str, NDArray], text: str) -> str:
     for name in sorted(arrays):
         checksum = zlib.crc32(name.encode() + arrays[name].tobytes(), checksum)
     return f"{checksum:08x}"
+
+
+def _layout(arrays: Mapping[str, NDArray]) -> str:
+    """A checksum of the types and shapes: the same bytes mean other numbers under another type."""
+    described = [(name, arrays[name].dtype.name, arrays[name].shape) for name in sorted(arrays)]
+    return f"{zlib.crc32(json.dumps(described).encode()):08x}"
