@@ -3,6 +3,7 @@ import os
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import jax
@@ -12,7 +13,7 @@ from random_models import TINY_FLAGS, checkpoint
 
 from latentno import ComputationError, InputError
 from latentno._xla.compilation import compiled
-from latentno.training import devices
+from latentno.training import cluster, devices
 
 TRAIN = ("train", "diffusion-reaction-1d", "--steps", "64", "--json", *TINY_FLAGS)
 VARIABLES = ("LATENTNO_COORDINATOR", "LATENTNO_PROCESSES", "LATENTNO_PROCESS_ID")
@@ -46,18 +47,21 @@ def run_side_by_side(*jobs):
     return [(child.returncode, *output) for child, output in zip(children, outputs, strict=True)]
 
 
-def on_loopback(*folders):
+def free_port():
     with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    return run_side_by_side(
-        *(
-            (
-                ["-m", "latentno", *TRAIN, "--out", folder],
-                dict(zip(VARIABLES, (address, "2", str(index)), strict=True)),
-            )
-            for index, folder in enumerate(folders)
-        )
-    )
+        return free.getsockname()[1]
+
+
+def member(folder, port, index, seconds=250):
+    """The job of one process of two."""
+    variables = dict(zip(VARIABLES, (f"127.0.0.1:{port}", "2", str(index)), strict=True))
+    arguments = ["-m", "latentno", *TRAIN, "--out", folder]
+    return arguments, variables | {"LATENTNO_JOIN_SECONDS": str(seconds)}
+
+
+def on_loopback(*folders):
+    port = free_port()
+    return run_side_by_side(*(member(folder, port, index) for index, folder in enumerate(folders)))
 
 
 def losses(folder):
@@ -88,43 +92,84 @@ def test_a_refusal_in_one_process_ends_the_others(tmp_path):
     assert "process 0 has failed" in second[2]
 
 
+def test_a_busy_port_or_a_missing_peer_gives_a_message_and_status_1(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        outcomes = run_side_by_side(
+            member(tmp_path / "run", taken.getsockname()[1], 0),
+            member(tmp_path / "run", free_port(), 0, seconds=0.2),
+        )
+    causes = ("cannot listen at 127.0.0.1", "process 1 did not come within 0.2 s")
+    for (status, out, err), cause in zip(outcomes, causes, strict=True):
+        assert (status, out) == (1, ""), err
+        assert f"error: cannot join the other processes: {cause}" in err and "To train alone" in err
+    assert not (tmp_path / "run").exists()
+
+
 @pytest.fixture
-def joined(monkeypatch):
-    """How JAX would be told to connect, given these environment variables."""
-
-    def join(**variables):
-        calls = []
+def environment(monkeypatch):
+    def having(**variables):
         monkeypatch.setattr(os, "environ", variables)
-        monkeypatch.setattr(jax.distributed, "initialize", lambda **options: calls.append(options))
-        devices.join_cluster()
-        return calls
 
-    return join
+    return having
 
 
-def test_only_a_slurm_step_of_several_tasks_is_joined(joined):
-    assert joined(SLURM_STEP_NUM_TASKS="4") == [{"cluster_detection_method": "slurm"}]
-    assert joined(SLURM_STEP_NUM_TASKS="1") == []
-    assert joined(SLURM_JOB_ID="7", SLURM_NTASKS="4") == []
-    assert joined(SLURM_STEP_NUM_TASKS="4", LATENTNO_PROCESSES="1") == []
+def test_a_peer_names_an_absent_or_a_foreign_coordinator(environment):
+    def join(port):
+        own = dict(zip(VARIABLES, (f"127.0.0.1:{port}", "2", "1"), strict=True))
+        environment(**own, LATENTNO_JOIN_SECONDS="0.2")
+        cluster.join_cluster()
+
+    with pytest.raises(ComputationError, match="process 0 did not answer"):
+        join(free_port())
+    with (
+        socket.create_server(("127.0.0.1", 0)) as stranger,
+        pytest.raises(ComputationError, match="another program holds"),
+    ):
+        join(stranger.getsockname()[1])
 
 
 @pytest.mark.parametrize(
-    "values", [("node:1234", "", ""), ("node", "2", "0"), ("node:1", "2", "2"), ("", "two", "0")]
+    ("members", "cause"),
+    [([(3, 0), (3, 1), (3, 1)], "two have"), ([(2, 0), (3, 1)], "is 2 in one and 3 in another")],
 )
-def test_incomplete_variables_are_refused(joined, values):
+def test_all_who_came_are_told_what_is_wrong(members, cause):
+    port = free_port()
+    with ThreadPoolExecutor(len(members)) as pool:
+        attempts = [
+            pool.submit(
+                cluster._answer_roll if index else cluster._call_roll,
+                cluster.Member("127.0.0.1", port, count, index),
+                100,
+            )
+            for count, index in members
+        ]
+    assert all(cause in str(attempt.exception()) for attempt in attempts)
+
+
+def test_only_a_slurm_step_of_several_tasks_is_joined(environment):
+    job = {"SLURM_JOB_ID": "4099", "SLURM_NTASKS": "4", "SLURM_PROCID": "2"}
+    step = job | {"SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_NODELIST": "gpu[007-009,12],cpu3"}
+    environment(**step)
+    assert cluster.membership() == cluster.Member("gpu007", 61443, 4, 2, under_slurm=True)
+    for alone in (job, step | {"SLURM_STEP_NUM_TASKS": "1"}, step | {"LATENTNO_PROCESSES": "1"}):
+        environment(**alone)
+        assert cluster.membership() is None
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ("localhost:1234", "", ""),
+        ("localhost", "2", "0"),
+        ("localhost:1", "2", "2"),
+        ("localhost:70000", "2", "0"),
+        ("", "two", "0"),
+    ],
+)
+def test_incomplete_variables_are_refused(environment, values):
+    environment(**dict(zip(VARIABLES, values, strict=True)))
     with pytest.raises(InputError, match="set all of LATENTNO_COORDINATOR"):
-        joined(**dict(zip(VARIABLES, values, strict=True)))
-
-
-def test_a_failure_to_join_names_the_way_out(monkeypatch):
-    def refuse(**options):
-        raise RuntimeError("too late")
-
-    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
-    monkeypatch.setattr(jax.distributed, "initialize", refuse)
-    with pytest.raises(ComputationError, match="too late. To train alone"):
-        devices.join_cluster()
+        cluster.membership()
 
 
 def test_batches_are_rounded_up_to_equal_shares(monkeypatch):

@@ -30,6 +30,7 @@ from latentno.models.plan import Plan
 from latentno.models.settings import Settings, merge
 from latentno.recipes.factory import objective_for, operator_for, plan_for
 from latentno.training import devices
+from latentno.training.cluster import join_cluster
 from latentno.training.labels import Labels
 from latentno.training.loop import run_loop
 from latentno.training.progress import Report, progress_display
@@ -82,7 +83,7 @@ def train(
         training = wanted.training
         labels = read_labels(problem, Path(data), mapping, training.n_train, training.horizon)
         wanted = wanted.filled(training={"n_train": labels.count})
-    devices.join_cluster()
+    join_cluster()
     writer = run if devices.is_writer() else None
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(False))

@@ -12,49 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
-from latentno.errors import ComputationError, InputError
-
-_VARIABLES = ("LATENTNO_COORDINATOR", "LATENTNO_PROCESSES", "LATENTNO_PROCESS_ID")
-_LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
-
-
-def join_cluster() -> None:
-    """Connect to the other processes, if `srun` or the LATENTNO_ variables say there are any."""
-    if jax.distributed.is_initialized() or (options := _cluster_options()) is None:
-        return
-    # That service would swallow SIGTERM, which the training loop handles itself.
-    jax.config.update("jax_enable_preemption_service", False)
-    try:
-        jax.distributed.initialize(**options)
-    except (RuntimeError, ValueError) as error:
-        raise ComputationError(
-            f"cannot join the other processes: {str(error).rstrip('.')}. To train alone, "
-            f"set {_VARIABLES[1]}=1."
-        ) from None
-
-
-def _cluster_options() -> dict[str, Any] | None:
-    address, count, index = (os.environ.get(name, "") for name in _VARIABLES)
-    if count == "1":
-        return None
-    if not (address or count or index):
-        # A batch script sets SLURM_NTASKS too, though it is one process; only srun sets this.
-        tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "")
-        is_step = tasks.isdecimal() and int(tasks) > 1
-        return {"cluster_detection_method": "slurm"} if is_step else None
-    host, _, port = address.rpartition(":")
-    if not (host and all(map(str.isdecimal, (port, count, index))) and int(index) < int(count)):
-        raise InputError(
-            f"set all of {_VARIABLES[0]} (host:port), {_VARIABLES[1]} (a count) and "
-            f"{_VARIABLES[2]} (from 0, below that count)."
-        )
-    return {
-        "coordinator_address": address,
-        "coordinator_bind_address": address if host in _LOOPBACK else None,
-        "num_processes": int(count),
-        "process_id": int(index),
-        "cluster_detection_method": "deactivate",
-    }
+from latentno.errors import ComputationError
 
 
 def is_writer() -> bool:
@@ -102,6 +60,8 @@ def whole_batches(batch: int) -> int:
 
 
 class Devices:
+    """All the devices of all processes, as one line along which a batch is split."""
+
     def __init__(self) -> None:
         self._count = jax.device_count()
         self._mesh = Mesh(np.array(jax.devices()), ("batch",))
