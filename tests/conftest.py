@@ -23,6 +23,7 @@ class Outcome:
 
     @property
     def json(self):
+        assert self.out, f"no output, and status {self.status}:\n{self.err}"
         return json.loads(self.out)
 
 
@@ -44,14 +45,18 @@ def private_compilation_cache(common_folder):
 
 
 @pytest.fixture
-def command(capsys):
+def command(capsys, request):
     """Runs the command in this process."""
 
     def run(*arguments):
         capsys.readouterr()
         with pytest.raises(SystemExit) as stop:
             main([str(argument) for argument in arguments])
-        return Outcome(stop.value.code or 0, *capsys.readouterr())
+        outcome = Outcome(stop.value.code or 0, *capsys.readouterr())
+        # Pytest shows this if the test fails.
+        heading = f"$ latentno {' '.join(map(str, arguments))}  (status {outcome.status})"
+        request.node.add_report_section("call", "command", f"{heading}\n{outcome.err}")
+        return outcome
 
     return run
 

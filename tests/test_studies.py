@@ -2,6 +2,7 @@
 
 import json
 import statistics
+import threading
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 
 from latentno.analysis.report.latent_dynamics import latent_dynamics
 from latentno.io.problem_files import load_problem
-from latentno.studies import scaling, trainings
+from latentno.studies import scaling, step_cost, trainings
 
 # Decay needs no face conditions and no space derivatives, so it compiles quickly.
 PROBLEM = """
@@ -93,6 +94,13 @@ def test_scaling_measures_a_step(command, decay, tmp_path):
     assert case["seconds_per_step"] > 0 and 50 < case["megabytes"] < 4000
 
 
+def test_no_thread_is_left_to_call_jax_while_python_exits():
+    before = set(threading.enumerate())
+    with step_cost._ended_beyond(1e9):
+        (watcher,) = set(threading.enumerate()) - before
+    assert not watcher.is_alive()
+
+
 def test_running_out_of_memory_is_a_result(command, decay, tmp_path, monkeypatch):
     arguments = ["study", "scaling", decay, "--out", tmp_path / "study", "--gigabytes", 0.01]
     arguments += ["--models", "latent", "--sweeps", "space", "--sizes", "4,8", "--json"]
@@ -118,5 +126,18 @@ def test_running_out_of_memory_is_a_result(command, decay, tmp_path, monkeypatch
 def test_bad_requests_leave_no_folder(command, decay, tmp_path, arguments, cause):
     name, *options = arguments.split()
     outcome = command("study", name, decay, "--out", tmp_path / "study", *options)
+    assert outcome.status == 2 and cause in outcome.err
+    assert not (tmp_path / "study").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("accuracy", "--models latent"), ("scaling", "on a box"), ("latent-dynamics", "no dynamics")],
+)
+def test_a_study_that_a_mesh_cannot_serve_says_so(command, tmp_path, name, cause):
+    (tmp_path / "rod.toml").write_text(
+        'unknowns = ["u"]\nequations = ["u_xx = 1"]\ndomain.x = [0, 1]\nboundary.rest = ["u = 0"]'
+    )
+    outcome = command("study", name, tmp_path / "rod.toml", "--out", tmp_path / "study")
     assert outcome.status == 2 and cause in outcome.err
     assert not (tmp_path / "study").exists()

@@ -16,6 +16,8 @@ _REQUEST, _RESULT, _TABLE, _FIGURE = "request.json", "study.json", "table.md", "
 
 
 class Outcome(NamedTuple):
+    """What a study found: as JSON holds it, and as a table in Markdown."""
+
     result: dict[str, Any]
     table: str
 

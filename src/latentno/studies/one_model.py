@@ -4,12 +4,13 @@ import sys
 from pathlib import Path
 
 from latentno.analysis.check import validation
+from latentno.analysis.check.reference import VALIDATION_STREAM
 from latentno.analysis.report import break_even as costs
 from latentno.analysis.report import latent_dynamics as dynamics
 from latentno.api.model import Model, load
 from latentno.errors import InputError
+from latentno.io.problem_files import load_problem
 from latentno.problem.priors import NumpyRandom
-from latentno.recipes.default.survey import VALIDATION_STREAM
 from latentno.studies.folder import Outcome, StudyFolder, markdown_table
 from latentno.studies.trainings import Setup, Trainings
 
@@ -35,6 +36,9 @@ def latent_dynamics(setup: Setup, out: Path) -> Outcome:
     refusal = InputError("the vanilla model has no latent state. Give a latent one.")
     if setup.settings.get("model.kind") == "vanilla":
         raise refusal
+    source = Path(setup.problem)
+    if (load(source).problem if source.is_dir() else load_problem(setup.problem)).steady:
+        raise InputError("a steady problem has no dynamics. Give one that depends on time.")
     model, folder = _model("latent-dynamics", setup, out)
     if model.surrogate.operator.plan.settings.model.kind == "vanilla":
         raise refusal

@@ -14,7 +14,7 @@ from latentno.io.runs.tensors import write_json
 from latentno.studies.accuracy import COLOURS
 from latentno.studies.folder import Outcome, StudyFolder, markdown_table
 from latentno.studies.step_cost import MEASURED, step_cost
-from latentno.studies.trainings import Setup
+from latentno.studies.trainings import Setup, check_paper_applies
 
 _SWEEPS = {"square": "as many times as points", "space": "{times} times"}
 # The paper's: the largest size of each sweep, and the times of "space" in 1-D and beyond.
@@ -34,6 +34,7 @@ def scaling(
 ) -> Outcome:
     """A case that passes `gigabytes` or `seconds` is recorded so, and ends its curve."""
     problem, shared = load_problem(setup.problem), dict(setup.settings)
+    check_paper_applies(problem, "Choose a time-dependent problem on a box.")
     count = len(problem.space)
     sweeps = sweeps or (list(_SWEEPS) if count == 1 else ["space"])
     if not set(sweeps) <= set(_SWEEPS):

@@ -3,6 +3,7 @@
 A new process has its own peak, and can run out of memory without ending the study.
 """
 
+import contextlib
 import json
 import os
 import re
@@ -11,7 +12,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ MEASURED, OUT_OF_MEMORY, TOO_SLOW = "measured", "out of memory", "too slow"
 _WRONG_INPUT, _NO_MEMORY = 2, 3
 # Rounds are timed until this many are done, or this many seconds have passed.
 _ROUNDS, _SECONDS = 4, 2.0
+_WATCH_SECONDS = 0.05
 
 
 def step_cost(
@@ -83,28 +85,50 @@ def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def _watch(megabytes: float) -> None:
-    while _peak_megabytes() <= megabytes:
-        time.sleep(0.05)
-    os._exit(_NO_MEMORY)
+@contextlib.contextmanager
+def _ended_beyond(megabytes: float) -> Iterator[None]:
+    """A thread ends the process if its memory passes the limit.
 
+    The thread must be gone before Python is: one that is inside JAX's C++ code when the
+    interpreter shuts down is unwound by force, and that aborts the process.
+    """
+    done = threading.Event()
 
-def _main() -> None:
-    source, preset, settings, megabytes = json.load(sys.stdin)
-    threading.Thread(target=_watch, args=(megabytes,), daemon=True).start()
-    use_disk_cache()
+    def watch() -> None:
+        while _peak_megabytes() <= megabytes:
+            if done.wait(_WATCH_SECONDS):
+                return
+        os._exit(_NO_MEMORY)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
     try:
-        trainer, state = compiled_trainer(source, preset, settings)
-    except InputError as error:
-        print(error, file=sys.stderr)
-        sys.exit(_WRONG_INPUT)
+        yield
+    finally:
+        done.set()
+        watcher.join()
+
+
+def _seconds_per_step(trainer: Trainer, state: State) -> float:
     steps = trainer.objective.steps
     taken: list[float] = []
     while len(taken) < _ROUNDS and sum(taken) < _SECONDS:
         begun = time.perf_counter()
         state, _ = trainer.round(state, 0, len(taken) * steps, np.full(steps, 1e-4, np.float32))
         taken.append(time.perf_counter() - begun)
-    print(json.dumps({"seconds_per_step": min(taken) / steps, "megabytes": _peak_megabytes()}))
+    return min(taken) / steps
+
+
+def _main() -> None:
+    source, preset, settings, megabytes = json.load(sys.stdin)
+    use_disk_cache()
+    try:
+        with _ended_beyond(megabytes):
+            seconds = _seconds_per_step(*compiled_trainer(source, preset, settings))
+    except InputError as error:
+        print(error, file=sys.stderr)
+        sys.exit(_WRONG_INPUT)
+    print(json.dumps({"seconds_per_step": seconds, "megabytes": _peak_megabytes()}))
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from latentno.api.configure import settings_for_each
 from latentno.api.files import input_layout
 from latentno.api.labels import read_labels, solve_labels
 from latentno.api.train import check_budget, train
+from latentno.discretisation.factory import discretise
 from latentno.errors import ComputationError, InputError, LatentnoWarning
 from latentno.io.problem_files import Problem, load_problem
 from latentno.io.runs.folder import Run
@@ -41,14 +42,27 @@ class Setup:
         return vars(self) | {"problem": problem.table.model_dump(exclude_defaults=True)}
 
 
+def check_paper_applies(problem: Problem, cure: str) -> None:
+    if not problem.allows_spectral:
+        raise InputError(
+            "this study trains the paper's networks, which cannot take a problem that needs "
+            f"finite elements, as this one does: {problem.spectral_obstacle}. {cure}"
+        )
+
+
 class Trainings:
-    """`variants` are the settings that differ, by name. All are checked before any is trained."""
+    """The runs of a study, by variant and seed.
+
+    `variants` are the settings that differ, by name. All are checked before any is trained.
+    """
 
     def __init__(
         self, study: str, setup: Setup, out: Path, variants: Mapping[str, Mapping[str, Any]]
     ) -> None:
         self._setup, self._problem = setup, load_problem(setup.problem)
         check_budget(setup.minutes, setup.steps)
+        if any(variant.get("model.kind") == "vanilla" for variant in variants.values()):
+            check_paper_applies(self._problem, "Give --models latent.")
         chosen = settings_for_each(self._problem, setup.settings, setup.preset, variants.values())
         self._variants = dict(zip(variants, chosen, strict=True))
         most = max(settings.get("training.n_train", 0) for settings in chosen)
@@ -95,12 +109,17 @@ class Trainings:
             )
         return run
 
-    def _labels(self, count: int) -> Path:
-        """Solved once for all models and seeds, and outside their training time."""
+    def _labels(self, count: int) -> Path | None:
+        """Solved once for all models and seeds, and outside their training time.
+
+        On a mesh each training solves its own, as they belong to the mesh that it chooses.
+        """
+        if self._problem.spectral_obstacle:
+            return None
         path = self.folder.path / f"labels-{count}.npz"
         if not path.exists():
             with progress_display(True) as report:
-                labels = solve_labels(self._problem, count, report)
+                labels = solve_labels(discretise(self._problem), count, report)
             arrays: dict[str, Any] = input_layout(self._problem, labels.coordinates)[0]
             arrays |= labels.inputs | labels.fields
             np.savez(buffer := io.BytesIO(), **arrays)
