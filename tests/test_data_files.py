@@ -21,7 +21,7 @@ from latentno.errors import ComputationError, InputError, LatentnoWarning
 from latentno.io.data import writers
 from latentno.io.data.dataset import read_dataset
 from latentno.io.data.writers import open_writer
-from latentno.problem.problem import Problem
+from latentno.io.problem_files import Problem
 
 quiet = pytest.mark.filterwarnings("ignore::latentno.errors.LatentnoWarning")
 
@@ -341,12 +341,14 @@ def test_a_file_larger_than_the_disk_is_refused_at_once(tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
 def test_running_out_of_room_gives_one_message(tmp_path):
     script = """
-        import resource, sys, types
+        import resource, sys
         import numpy as np
         from latentno.errors import ComputationError
         from latentno.io.data.writers import open_writer
+        from latentno.io.problem_files import load_problem
+        problem = load_problem("diffusion-reaction-1d")
         resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
-        problem, grid = types.SimpleNamespace(axes={}), {"x": np.arange(1000)}
+        grid = {"x": np.linspace(0, 1, 1000)}
         for path in sys.argv[1:]:
             try:
                 with open_writer(path, problem, count=20, coordinates=grid) as writer:

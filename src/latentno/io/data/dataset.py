@@ -1,100 +1,99 @@
-"""A data file, read as the inputs, unknowns and coordinates of a problem."""
+"""A data file, read as the inputs, results and coordinates of a problem."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentno.errors import InputError, warn
-from latentno.io.data.formats import UNNAMED, Stored, detect_format, open_arrays
-from latentno.io.data.layout import Layout, Reading
-from latentno.io.data.names import SAMPLE, Names, plain, resembles
-from latentno.io.data.pivot import bare_matrix, pivot
+from latentno.io.data import quantities
+from latentno.io.data.fields import Coordinate, Field, coordinate_of, fields_of
+from latentno.io.data.formats import detect_format, open_arrays
+from latentno.io.data.names import POINTS, Names, resembles
+from latentno.io.data.pivot import bare_matrix, pivot, warn_of_unused, with_numbers
+from latentno.io.data.points import Points, find_points
+from latentno.io.data.progress import with_progress
+from latentno.io.data.stored import UNNAMED, Stored
 from latentno.io.data.tables import read_table
-
-if TYPE_CHECKING:
-    from latentno.problem.problem import Problem
+from latentno.io.data.units import split_unit, warn_of_units
+from latentno.problem.problem import Problem, chunks
 
 Arrays = dict[str, NDArray[np.float64]]
 
+MAX_SAMPLES = 10**7
 # Inputs are checked for NaN in blocks of about this many values.
 _BLOCK = 1 << 20
-
-
-@dataclass(frozen=True)
-class _Coordinate:
-    """Ascending points, and where each of them is in the stored array."""
-
-    array: Stored
-    points: NDArray[np.float64]
-    order: NDArray[np.intp]
-
-
-@dataclass(frozen=True)
-class _Field:
-    layout: Layout
-    reading: Reading
-    coordinates: Mapping[str, _Coordinate]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.layout.length(self.reading, axis) for axis in self.layout.axes)
-
-    def read(self, start: int, stop: int | None) -> NDArray[np.float64]:
-        layout, reading = self.layout, self.reading
-        samples = range(self.shape[0])[start:stop]
-        shape = (len(samples), *self.shape[1:])
-        if not samples:
-            return np.empty(shape)
-        index = [slice(None)] * len(layout.array.shape)
-        if SAMPLE in reading:
-            index[reading[SAMPLE]] = slice(samples.start, samples.stop)
-        values = layout.array.read(layout.path, tuple(index))
-        sources = [reading[axis] for axis in layout.axes if axis in reading]
-        values = np.moveaxis(values, sources, range(len(sources))).reshape(shape)
-        for axis, coordinate in self.coordinates.items():
-            if (np.diff(coordinate.order) < 0).any():
-                values = values.take(coordinate.order, axis=layout.axes.index(axis))
-        return values
 
 
 class Dataset:
     """An open data file. Use `read_dataset` to make one, and close it or use it in `with`.
 
-    `coordinates` are those that the file has, ascending. `input_coordinates` gives, for each
-    input, the points along each of its axes for which the file states them.
+    `coordinates` are those of the results, as far as the file has them: ascending axes, or "t"
+    and "points". `input_coordinates` gives, for each input, the points along each of its axes
+    for which the file states them.
     """
 
     def __init__(
         self,
-        count: int,
-        coordinates: Arrays,
-        inputs: Mapping[str, _Field],
-        unknowns: Mapping[str, _Field],
+        problem: Problem,
+        coordinates: Mapping[str, Coordinate],
+        points: Points | None,
+        fields: Mapping[str, Field],
         resources: ExitStack,
+        given: Mapping[str, NDArray[np.float64]],
     ) -> None:
-        self.count = count
-        self.coordinates = coordinates
+        self._inputs, self._unknowns, self._outputs = (
+            {name: fields[name] for name in names if name in fields}
+            for names in (problem.inputs, problem.unknowns, problem.outputs)
+        )
+        self._points, self._resources, self._given = points, resources, given
+        self.count = next((field.shape[0] for field in fields.values()), 1)
         self.input_coordinates = {
             name: {axis: coordinate.points for axis, coordinate in field.coordinates.items()}
-            for name, field in inputs.items()
+            for name, field in self._inputs.items()
         }
-        self._inputs = inputs
-        self._unknowns = unknowns
-        self._resources = resources
+        axes = ["t"] if points else problem.axes
+        self.coordinates = {axis: coordinates[axis].points for axis in axes if axis in coordinates}
+        if points and points.shared is not None:
+            self.coordinates[POINTS] = points.shared
+
+    @property
+    def result_lengths(self) -> dict[str, int]:
+        """The length of each axis that an unknown or an output has."""
+        return {
+            axis: length
+            for field in (self._unknowns | self._outputs).values()
+            for axis, length in zip(field.layout.axes[1:], field.shape[1:], strict=True)
+        }
+
+    @property
+    def points_vary(self) -> bool:
+        """Whether each sample has points of its own, which `points` gives."""
+        return self._points is not None and self._points.shared is None
+
+    def points(self, sample: int) -> NDArray[np.float64]:
+        """[point, axis], if they vary."""
+        assert self._points
+        return self._points.read(sample, sample + 1)[0]
 
     def inputs(self, start: int = 0, stop: int | None = None) -> Arrays:
         """Each input as `[sample, *over]`, for the samples `start:stop`."""
-        return {name: field.read(start, stop) for name, field in self._inputs.items()}
+        count = len(range(self.count)[start:stop])
+        repeated = {name: values.repeat(count, 0) for name, values in self._given.items()}
+        return {name: field.read(start, stop) for name, field in self._inputs.items()} | repeated
 
     def unknowns(self, start: int = 0, stop: int | None = None) -> Arrays:
-        """Each unknown as `[sample, t, x, y, z]`, for the samples `start:stop`."""
+        """As `[sample, t, x, y, z]` or `[sample, t, point]`, with only the axes that each has."""
         return {name: field.read(start, stop) for name, field in self._unknowns.items()}
+
+    def outputs(self, start: int = 0, stop: int | None = None) -> Arrays:
+        """As `[sample, t]`, or `[sample]` if the problem is steady."""
+        return {name: field.read(start, stop) for name, field in self._outputs.items()}
 
     def close(self) -> None:
         self._resources.close()
@@ -106,71 +105,105 @@ class Dataset:
         self.close()
 
 
+def given_alone(problem: Problem, given: Mapping[str, NDArray[np.float64]]) -> Dataset:
+    """One sample, with no file behind it."""
+    return Dataset(problem, {}, None, {}, ExitStack(), given)
+
+
 def read_dataset(
     path: str | Path,
-    problem: "Problem",
+    problem: Problem,
     *,
     mapping: Sequence[str] = (),
     require_unknowns: bool = False,
+    require_results: bool = False,
+    given: Mapping[str, NDArray[np.float64]] | None = None,
+    progress: bool = False,
 ) -> Dataset:
     """Open a data file of any format, and check its names, shapes and inputs.
 
     `mapping` holds the values of `--map`: `NAME=ARRAY` or `NAME=ARRAY:AXIS,AXIS`.
-    Every input must be there; `require_unknowns` asks for at least one unknown too.
+    Every input must be there. `require_unknowns` asks for at least one unknown too, and
+    `require_results` for an unknown or an output. `given` inputs, [1, *sensors], hold for every
+    sample in place of the file's.
     """
-    path = Path(path)
-    own = [f"{name}_{axis}" for name, entry in problem.inputs.items() for axis in entry.over]
-    names = Names(path, [*problem.axes, *problem.inputs, *problem.unknowns, *own, SAMPLE], mapping)
-    file_format = detect_format(path)
+    path, given = Path(path), given or {}
+    if given:
+        problem = copy.copy(problem)
+        problem.inputs = {n: entry for n, entry in problem.inputs.items() if n not in given}
+    names, file_format = Names(path, quantities.wanted_names(problem), mapping), detect_format(path)
+    required = [*problem.unknowns, *(problem.outputs if require_results else ())]
+    required = required if require_unknowns or require_results else []
     with ExitStack() as resources:
-        arrays, unused = _find_arrays(names, problem, file_format, resources, require_unknowns)
-        for name in problem.inputs:
-            if name not in arrays:
-                raise names.missing("input", name, unused)
-        if require_unknowns and not arrays.keys() & set(problem.unknowns):
-            raise names.missing("unknown", problem.unknowns[0], unused)
+        arrays, unused = _find_arrays(names, problem, file_format, resources, required)
+        warn_of_units(path, {n: a.unit or split_unit(a.name)[1] for n, a in arrays.items()})
+        for name in given:
+            if any(resembles(other, name) for other in unused):
+                warn(f"{path}: its {name} is not used, as --input gives that for every sample.")
+        points = find_points(path, problem, arrays)
+        if not points:
+            _check_placed(names, problem, arrays, unused)
         coordinates = {
-            name: _coordinate(path, arrays[name])
-            for name in [*problem.axes, *own]
+            name: coordinate_of(path, arrays[name])
+            for name in [*problem.axes, *quantities.own_coordinates(problem)]
             if name in arrays
         }
-        fields = _fields(names, problem, arrays, coordinates, native=file_format == "npz")
-        if not fields and not coordinates:
-            raise names.missing("array", [*problem.inputs, *problem.unknowns][0], unused)
-        inputs = {name: fields[name] for name in problem.inputs if name in fields}
-        unknowns = {name: fields[name] for name in problem.unknowns if name in fields}
-        _check_unknowns(path, unknowns)
-        _warn_of_unused_coordinates(path, fields, unused)
-        for field in inputs.values():
-            step = max(1, _BLOCK // math.prod(field.shape[1:]))
-            for start in range(0, field.shape[0], step):
-                field.read(start, start + step)
-        count = next((field.shape[0] for field in fields.values()), 1)
-        points = {name: coordinates[name].points for name in problem.axes if name in coordinates}
-        return Dataset(count, points, inputs, unknowns, resources.pop_all())
+        native = file_format in ("npz", "vtu")
+        fields = fields_of(names, problem, arrays, coordinates, points, native=native)
+        if not fields and not coordinates and not points:
+            raise names.missing("array", quantities.declared(problem)[0], unused)
+        _check_results(path, {n: f for n, f in fields.items() if n not in problem.inputs})
+        _warn_of_unused(path, fields, unused)
+        _check_inputs(path, [f for n, f in fields.items() if n in problem.inputs], progress)
+        return Dataset(problem, coordinates, points, fields, resources.pop_all(), given)
 
 
 def _find_arrays(
-    names: Names, problem: "Problem", file_format: str, resources: ExitStack, want_unknown: bool
+    names: Names, problem: Problem, file_format: str, resources: ExitStack, required: Sequence[str]
 ) -> tuple[dict[str, Stored], dict[str, Stored | None]]:
-    """The file's arrays under the problem's names, and what else the file holds."""
-    if file_format != "text":
-        stored = open_arrays(names.path, file_format, resources)
-    elif (table := read_table(names)).header:
-        arrays, unused = pivot(table, problem, names)
-        return arrays, dict.fromkeys(unused)
+    """The file's arrays under the problem's names, and what else the file holds.
+
+    Among those, None stands for a table's column of numbers.
+    """
+    unused: dict[str, Stored | None]
+    table = read_table(names) if file_format == "text" else None
+    if table and table.header:
+        arrays, columns = pivot(table, problem, names)
+        doubtful = set(with_numbers(table, columns)) - set(quantities.by_products(problem))
+        unused = {n: None if n in doubtful else Stored.unreadable(n, "") for n in columns}
+    elif table:
+        arrays, unused = _matched(names, problem, {UNNAMED: bare_matrix(table, problem)}, required)
     else:
-        stored = {UNNAMED: bare_matrix(table, problem)}
+        stored = open_arrays(names.path, file_format, resources)
+        arrays, unused = _matched(names, problem, stored, required)
+    for name in problem.inputs:
+        if name not in arrays:
+            raise names.missing("input", name, unused)
+    if required and arrays.keys().isdisjoint(required):
+        raise names.missing("unknown", required[0], unused)
+    return arrays, unused
+
+
+def _matched(
+    names: Names, problem: Problem, stored: Mapping[str, Stored], required: Sequence[str]
+) -> tuple[dict[str, Stored], dict[str, Stored | None]]:
     if list(stored) == [UNNAMED] and not names.sources:
-        return {_name_of(stored[UNNAMED], names, problem, want_unknown): stored[UNNAMED]}, {}
+        return {_name_of(stored[UNNAMED], names, problem, bool(required)): stored[UNNAMED]}, {}
     found = names.match(stored)
+    # A single number of that name is how many points there are.
+    listed = found.get(quantities.points_name(problem))
+    if listed and not stored[listed].shape and not stored[listed].obstacle:
+        del found[quantities.points_name(problem)]
     arrays = {name: stored[key] for name, key in found.items()}
     for name in names.orders.keys() - arrays.keys():
         raise names.missing("array", name, stored.keys() - found.values())
-    return arrays, {key: array for key, array in stored.items() if key not in found.values()}
+    unused = {key: array for key, array in stored.items() if key not in found.values()}
+    for link in (array for array in unused.values() if array.is_link):
+        warn(f'{names.path}: "{link.name}" {link.obstacle}')
+    return arrays, dict(unused)
 
 
-def _name_of(array: Stored, names: Names, problem: "Problem", want_unknown: bool) -> str:
+def _name_of(array: Stored, names: Names, problem: Problem, want_unknown: bool) -> str:
     """What the only array of a file with no names stands for."""
     if len(names.orders) == 1:
         return next(iter(names.orders))
@@ -189,106 +222,50 @@ def _name_of(array: Stored, names: Names, problem: "Problem", want_unknown: bool
     return candidates[0]
 
 
-def _coordinate(path: Path, array: Stored) -> _Coordinate:
-    if not array.is_vector:
-        raise InputError(
-            f'{path}: the coordinate "{array.name}" has shape {array.shape}. '
-            "Save the vector of points along the axis, not a mesh."
-        )
-    values = array.read(path).ravel()
-    order = np.argsort(values)
-    points = values[order]
-    repeated = points[1:][np.diff(points) == 0]
-    if repeated.size:
-        raise InputError(
-            f'{path}: the coordinate "{array.name}" holds {repeated[0]:.8g} more than once. '
-            "List each point of the axis once."
-        )
-    return _Coordinate(array, points, order)
+def _check_placed(
+    names: Names, problem: Problem, arrays: Mapping[str, Stored], unused: Mapping[str, object]
+) -> None:
+    """Only on a box does even spacing say where the values of an unknown are."""
+    has_fields = not arrays.keys().isdisjoint(quantities.field_names(problem))
+    if has_fields and not problem.domain.is_box and not arrays.keys() >= set(problem.space):
+        raise names.missing("array", quantities.points_name(problem), unused)
 
 
-def _labels(
-    name: str, array: Stored, problem: "Problem", coordinates: Mapping[str, _Coordinate]
-) -> tuple[str, ...]:
-    """The axis that the file states for each dimension, or "" where it states none."""
-
-    def axis_of(label: str) -> str:
-        for axis, coordinate in coordinates.items():
-            if label and label in (coordinate.array.name, *coordinate.array.labels):
-                return axis
-        for axis in (SAMPLE, *problem.axes, "x", "y", "z"):
-            if resembles(label, axis) or plain(label) == f"{name}_{axis}":
-                return axis
-        return ""
-
-    return tuple(map(axis_of, array.labels)) or ("",) * len(array.shape)
-
-
-def _fields(
-    names: Names,
-    problem: "Problem",
-    arrays: Mapping[str, Stored],
-    coordinates: Mapping[str, _Coordinate],
-    *,
-    native: bool,
-) -> dict[str, _Field]:
-    """Every input and unknown, read in such a way that they agree on the number of samples."""
-    layouts, grids = {}, {}
-    for name in (name for name in [*problem.inputs, *problem.unknowns] if name in arrays):
-        arrays[name].check(names.path)
-        entry = problem.inputs.get(name)
-        axes = tuple(entry.over if entry else problem.axes)
-        grids[name] = {
-            axis: coordinate
-            for axis in axes
-            if (coordinate := coordinates.get(f"{name}_{axis}") or coordinates.get(axis))
-        }
-        layouts[name] = Layout(
-            path=names.path,
-            name=name,
-            array=arrays[name],
-            axes=(SAMPLE, *axes),
-            lengths={axis: len(coordinate.points) for axis, coordinate in grids[name].items()},
-            labels=_labels(name, arrays[name], problem, grids[name]),
-            order=names.orders.get(name),
-            sensors=dict(zip(axes, entry.points, strict=True)) if entry else {},
-        )
-
-    readings = {name: layout.readings() for name, layout in layouts.items()}
-    counts = {
-        name: [layout.length(reading, SAMPLE) for reading in readings[name]]
-        for name, layout in layouts.items()
+def _check_results(path: Path, results: Mapping[str, Field]) -> None:
+    lengths = {
+        pair
+        for field in results.values()
+        for pair in zip(field.layout.axes, field.shape, strict=True)
     }
-    possible = {count for options in counts.values() for count in options}
-    possible = (possible if problem.inputs else {1}).intersection(*counts.values())
-    if layouts and not possible:
-        listed = ", ".join(f'"{arrays[name].name}" has {counts[name][0]}' for name in counts)
-        rule = "Give every array the same number" if problem.inputs else "With no inputs, save one"
-        raise InputError(f"{names.path}: the numbers of samples do not fit: {listed}. {rule}.")
-    fields = {}
-    for name, layout in layouts.items():
-        options = zip(readings[name], counts[name], strict=True)
-        fitting = [reading for reading, count in options if count in possible]
-        fields[name] = _Field(layout, layout.choose(fitting, native=native), grids[name])
-        possible = {fields[name].shape[0]}
-    return fields
-
-
-def _check_unknowns(path: Path, unknowns: Mapping[str, _Field]) -> None:
-    if len({field.shape for field in unknowns.values()}) > 1:
-        shapes = ", ".join(f"{name} {field.shape}" for name, field in unknowns.items())
+    if len(lengths) > len(dict(lengths)):
+        shapes = ", ".join(f"{name} {field.shape}" for name, field in results.items())
         raise InputError(f"{path}: the unknowns differ in shape: {shapes}. Save them on one grid.")
 
 
-def _warn_of_unused_coordinates(
-    path: Path, fields: Mapping[str, _Field], unused: Mapping[str, Stored | None]
+def _check_inputs(path: Path, inputs: Sequence[Field], progress: bool) -> None:
+    """Read them once, so that a bad value is found before any work is done."""
+    count = inputs[0].shape[0] if inputs else 0
+    if count > MAX_SAMPLES:
+        raise InputError(
+            f'{path}: array "{inputs[0].layout.array.name}" has {count:,} samples, and a file may '
+            f"have {MAX_SAMPLES:,}. Split it into several."
+        )
+    parts = chunks(count, max(1, sum(math.prod(field.shape[1:]) for field in inputs)), _BLOCK)
+    for part in with_progress(parts, f"checking {path.name}") if progress else parts:
+        for field in inputs:
+            field.read(part.start, part.stop)
+
+
+def _warn_of_unused(
+    path: Path, fields: Mapping[str, Field], unused: Mapping[str, Stored | None]
 ) -> None:
     """Even spacing is assumed for an axis with no coordinate: say so if one may be misnamed."""
+    columns = [name for name, array in unused.items() if array is None]
     lengths = {
         axis: length
         for field in fields.values()
         for axis, length in zip(field.layout.axes[1:], field.shape[1:], strict=True)
-        if axis not in field.coordinates
+        if axis not in field.layout.lengths
     }
     for axis, length in lengths.items():
         for name, array in unused.items():
@@ -301,4 +278,6 @@ def _warn_of_unused_coordinates(
                     f'{path}: there is no "{axis}", so its {length} points were taken as evenly '
                     f'spaced. If "{name}" holds them, add --map "{axis}={name}".'
                 )
+                columns = [other for other in columns if other != name]
                 break
+    warn_of_unused(path, columns)

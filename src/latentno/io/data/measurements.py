@@ -15,6 +15,7 @@ from latentno.discretisation.where import result_names
 from latentno.errors import InputError, suggestion
 from latentno.io.data.formats import detect_format, open_arrays
 from latentno.io.data.names import SAMPLE, Names
+from latentno.io.data.provenance import vet_arrays, vet_table
 from latentno.io.data.tables import read_table
 from latentno.problem.axis import real_array
 from latentno.problem.problem import Problem
@@ -129,9 +130,11 @@ def _from_text(names: Names, problem: Problem, optional: Collection[str]) -> tup
     if not table.header:
         example = ",".join([*problem.axes, *problem.unknowns])
         raise InputError(f'{names.path}: no header names the columns. Add one, as in "{example}".')
+    used = _required(names, problem, dict.fromkeys(table.header))
+    vet_table(table, names, problem, used)
     columns = {
         name: table.numbers(table.column(stored), gaps=name in optional)
-        for name, stored in _required(names, problem, dict.fromkeys(table.header)).items()
+        for name, stored in used.items()
     }
     return columns, lambda row: f"line {table.lines[row]}"
 
@@ -142,6 +145,7 @@ def _from_arrays(
     with ExitStack() as resources:
         stored = open_arrays(names.path, file_format, resources)
         arrays = {name: stored[key] for name, key in _required(names, problem, stored).items()}
+        vet_arrays(stored, names, problem, arrays)
         sizes = {max(array.shape, default=1) for array in arrays.values()}
         if len(sizes) > 1 or not all(array.is_vector for array in arrays.values()):
             shapes = ", ".join(f'"{array.name}" {array.shape}' for array in arrays.values())

@@ -1,23 +1,50 @@
 """Which of a file's arrays or columns is which of a problem's quantities."""
 
 import re
-import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from latentno.errors import InputError, suggestion, warn
+from latentno.io.data.units import split_unit
 
 SAMPLE = "sample"
+# Scattered points are one array, with these two axes.
+POINTS, POINT, AXIS = "points", "point", "axis"
 
-_UNIT = re.compile(r"(?<=\S)\s*(\(.*\)|\[.*\])$")
 _HABITS = ("{0}{0}", "{0}sol", "{0}_sol", "{0}_star", "{0}_exact", "{0}_ref", "{0}-coordinate")
-_SYNONYMS = {"t": ("time", "times", "tspan"), SAMPLE: ("samples", "sample_id", "sample id")}
+_SYNONYMS = {
+    "t": ("time", "times", "tspan"),
+    SAMPLE: ("samples", "sample_id", "sample id"),
+}
+_NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?"
+_NUMBERED = re.compile(
+    rf"(?P<stem>\w*?)[ _]*(?P<stated>(?:[@(\[ ]+\w+)? ?=)?[ (\[]*(?P<number>{_NUMBER})"
+    r"(?: ?[(\[]?(?P<unit>[^\W\d_][^=]*?))?[\])]?"
+)
 
 
 def plain(name: str) -> str:
     """A name without its unit and its group: "u" for "results/u" and for "u [m/s]"."""
-    name = _UNIT.sub("", unicodedata.normalize("NFKC", name).strip())
-    return re.split(r"/|\.(?=[^\W\d])", name)[-1]
+    return re.split(r"/|\.(?=[^\W\d])", split_unit(name)[0])[-1]
+
+
+class Numbered(NamedTuple):
+    """A heading such as "s_3", "s[3]" or "x=0.25 m". It is `stated` if it has an equals sign."""
+
+    stem: str
+    number: str
+    stated: bool
+    unit: str
+
+
+def numbered(heading: str) -> Numbered | None:
+    for text, unit in (split_unit(heading), (heading, "")):
+        if (found := _NUMBERED.fullmatch(text)) and len(re.findall("[.,]", found["number"])) < 2:
+            own = found["unit"] or ""
+            if found["stated"] or not own:
+                return Numbered(found["stem"], found["number"], bool(found["stated"]), own or unit)
+    return None
 
 
 def resembles(stored: str, name: str) -> bool:

@@ -2,29 +2,33 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from latentno.errors import InputError, warn
-from latentno.io.data.delimited import Table, is_number, to_number
-from latentno.io.data.formats import UNNAMED, Stored
-from latentno.io.data.names import SAMPLE, Names, plain, resembles
+from latentno.io.data import quantities, wide
+from latentno.io.data.cells import Table
+from latentno.io.data.keys import (
+    Key,
+    coordinate_key,
+    first_seen,
+    on_grid,
+    running_key,
+    sample_key,
+)
+from latentno.io.data.names import AXIS, POINT, SAMPLE, Names
+from latentno.io.data.stored import UNNAMED, Stored
+from latentno.problem.problem import Problem
 
-if TYPE_CHECKING:
-    from latentno.problem.problem import Problem
-
-_NUMBERED = re.compile(r"(\w*?)[ _=\[(]*([-+]?\d[\d.,]*(?:[eE][-+]?\d+)?)[\])]?")
-# Coordinates that differ by less than this share of their range are one point.
-_ROUNDING = 1e-11
-
-# The points of an axis, and for each row the index of its point, or -1 where the cell is empty.
-Key = tuple[NDArray[np.generic], NDArray[np.intp]]
+# What programs call the column in which they count the rows.
+_ROW_COUNT = re.compile(r"|#|Unnamed: 0|index|row|node(number)?|n[or]\.?", re.IGNORECASE)
+_LISTED = 5
 
 
-def bare_matrix(table: Table, problem: "Problem") -> Stored:
+def bare_matrix(table: Table, problem: Problem) -> Stored:
     """The one array in a table with no header."""
     values = np.stack([table.numbers(column) for column in range(len(table.rows[0]))], axis=1)
     if min(values.shape) > 1:
@@ -40,161 +44,116 @@ def bare_matrix(table: Table, problem: "Problem") -> Stored:
     return Stored.of(UNNAMED, values)
 
 
-def pivot(table: Table, problem: "Problem", names: Names) -> tuple[dict[str, Stored], list[str]]:
+def pivot(table: Table, problem: Problem, names: Names) -> tuple[dict[str, Stored], list[str]]:
     """The arrays in a table with a header, under the problem's names, and the unused columns."""
-    if names.orders:
+    groups = wide.numbered_columns(table, problem, names)
+    if names.orders.keys() - groups.keys():
         raise InputError(
             f"{table.path}: the header fixes the order of the axes. Write --map NAME=COLUMN."
         )
-    found = names.match(dict.fromkeys(table.header))
+    names.orders.clear()
+    taken = {column for group in groups.values() for column in group.columns}
+    found = names.match({name: i for i, name in enumerate(table.header) if i not in taken})
+    found.pop(quantities.points_name(problem), None)
     columns = {name: table.column(stored) for name, stored in found.items()}
-    axes = {name: tuple(entry.over) for name, entry in problem.inputs.items()}
-    axes |= dict.fromkeys(problem.unknowns, tuple(problem.axes))
-    coordinates = [name for name in columns if name not in axes and name != SAMPLE]
-    arrays: dict[str, Stored] = {}
+    columns = wide.with_first_column(table, problem, names, groups, columns)
+    taken |= set(columns.values()) | ({0} if wide.has_corner(table, groups) else set())
+    unused = [name for column, name in enumerate(table.header) if name and column not in taken]
 
-    wide = _wide_inputs(table, problem, columns)
-    # In "x,0,0.1,..." the first cell names the header's own row, and the column labels samples.
-    if 0 in columns.values() and any(is_number(name) for name in table.header[1:2]) and wide:
-        coordinates = [name for name in coordinates if columns[name] != 0]
-    keys = {name: _key(table.numbers(columns[name], gaps=True)) for name in coordinates}
-    arrays |= {name: Stored.of(name, points) for name, (points, _) in keys.items()}
+    values = [name for name in quantities.declared(problem) if name in columns]
+    coordinates = [name for name in columns if name not in values and name != SAMPLE]
+    keys = {name: coordinate_key(table.numbers(columns[name], gaps=True)) for name in coordinates}
+    axes = {name: tuple(entry.over) for name, entry in problem.inputs.items()}
+    axes |= quantities.result_axes(problem, scattered=False)
     rows = np.arange(len(table.rows))
     if SAMPLE in columns:
-        keys[SAMPLE] = _sample_key(table, columns[SAMPLE])
-    elif coordinates or any(axes.get(name) for name in columns):
-        keys[SAMPLE] = (np.zeros(1), np.zeros_like(rows))
+        keys[SAMPLE] = sample_key(table, columns[SAMPLE])
+    elif coordinates or any(axes[name] for name in values):
+        keys[SAMPLE] = _sample_by_scalars(table, problem, columns)
     else:
         keys[SAMPLE] = (rows, rows)
 
-    for name in (name for name in axes if name in columns):
+    arrays = {name: Stored.of(name, keys[name][0]) for name in coordinates}
+    if is_scattered := _is_scattered(problem, keys, columns):
+        keys[POINT], points = _points(table, problem, keys)
+        unit = table.unit(columns[problem.space[0]])
+        arrays[points.name] = replace(points, unit=unit)
+        arrays = {name: array for name, array in arrays.items() if name not in tuple(problem.space)}
+        axes |= quantities.result_axes(problem, scattered=True)
+    fields = quantities.field_names(problem) if is_scattered or not problem.domain.is_box else []
+    for name in values:
         own = {SAMPLE: keys[SAMPLE]}
         for axis in axes[name]:
-            key = keys.get(f"{name}_{axis}") or keys.get(axis)
+            key = keys.get(f"{name}_{axis}" if name in problem.inputs else "") or keys.get(axis)
             if key is None and len(axes[name]) > 1:
-                raise names.missing("column", axis, _unused(table, found))
-            own[axis] = key or _running_key(keys[SAMPLE])
-        arrays[name] = Stored.of(name, _grid(table, name, columns[name], own), tuple(own))
-    for name, group in wide.items():
-        arrays |= _wide_arrays(table, name, axes[name][0], group, keys)
-    return arrays, _unused(table, found)
+                raise names.missing("column", axis, unused)
+            own[axis] = key or running_key(keys[SAMPLE])
+        grid = on_grid(table, name, columns[name], own, gaps=name in fields)
+        arrays[name] = Stored.of(name, grid, tuple(own))
+    for name in arrays.keys() & columns.keys():
+        arrays[name] = replace(arrays[name], unit=table.unit(columns[name]))
+    for name, group in groups.items():
+        arrays |= wide.arrays_of(table, problem.inputs[name], group, keys)
+    return arrays, unused
 
 
-def _unused(table: Table, found: Mapping[str, str]) -> list[str]:
-    return [name for name in table.header if name and name not in found.values()]
+def with_numbers(table: Table, unused: Collection[str]) -> list[str]:
+    """The columns that may have been meant for something: others are labels, notes or a count."""
+    return [
+        name
+        for column, name in enumerate(table.header)
+        if name in unused and table.holds_numbers(column) and not _ROW_COUNT.fullmatch(name)
+    ]
 
 
-def _key(values: NDArray[np.float64]) -> Key:
-    points = np.unique(values[~np.isnan(values)])
-    if points.size:
-        points = points[np.diff(points, prepend=-np.inf) > _ROUNDING * np.ptp(points)]
-    indices = np.searchsorted(points, values, side="right") - 1
-    return points, np.where(np.isnan(values), -1, indices)
-
-
-def _sample_key(table: Table, column: int) -> Key:
-    """Numbered samples in ascending order, named ones in order of appearance."""
-    cells = table.cells(column)
-    if "" in cells:
-        raise InputError(f"{table.where(cells.index(''), column)}: the cell is empty. Fill it in.")
-    order = {label: index for index, label in enumerate(dict.fromkeys(cells))}
-    if all(map(is_number, order)):
-        return np.unique(table.numbers(column), return_inverse=True)
-    return np.array(list(order)), np.array([order[cell] for cell in cells])
-
-
-def _running_key(samples: Key) -> Key:
-    """Each row's position within its sample, for an axis that has no column."""
-    order = np.argsort(samples[1], kind="stable")
-    ranked = samples[1][order]
-    positions = np.empty_like(order)
-    positions[order] = np.arange(len(order)) - np.searchsorted(ranked, ranked)
-    return np.arange(positions.max() + 1), positions
-
-
-def _grid(table: Table, name: str, column: int, keys: Mapping[str, Key]) -> NDArray[np.float64]:
-    """The column laid out on the grid of the keys, which it must fill without contradiction."""
-    values = table.numbers(column, gaps=True)
-    rows = np.flatnonzero(~np.isnan(values))
-    indices = np.stack([index[rows] for _, index in keys.values()])
-    if (indices < 0).any():
-        entry, axis = np.argwhere(indices.T < 0)[0]
-        raise InputError(
-            f"{table.where(rows[entry], column)}: this value has no {list(keys)[axis]}. Fill it in."
-        )
-    shape = tuple(len(points) for points, _ in keys.values())
-
-    def point(flat: int) -> str:
-        places = zip(keys.items(), np.unravel_index(flat, shape), strict=True)
-        parts = [(axis, points[index]) for (axis, (points, _)), index in places]
-        return ", ".join(
-            f"{axis} = {value}" if isinstance(value, str) else f"{axis} = {value:.8g}"
-            for axis, value in parts
-        )
-
-    cure = f"{name} needs a value at every combination of {', '.join(keys)}"
-    if not rows.size or math.prod(shape) > 2 * len(values):
-        raise InputError(
-            f"{table.path}: {rows.size} values of {name} do not fill a grid of "
-            f"{' × '.join(map(str, shape))}: {cure}. Save it on a rectangular grid."
-        )
-    flat = np.ravel_multi_index(tuple(indices), shape)
-    grid = np.full(math.prod(shape), np.nan)
-    grid[flat[::-1]] = values[rows[::-1]]
-    differs = np.abs(grid[flat] - values[rows]) > _ROUNDING * np.abs(values[rows]).max()
-    if differs.any():
-        entry = int(differs.argmax())
-        raise InputError(
-            f"{table.where(rows[entry], column)}: a second, different value for "
-            f'{point(flat[entry])}. Remove one, or tell samples apart with a "{SAMPLE}" column.'
-        )
-    if np.isnan(grid).any():
-        raise InputError(
-            f"{table.path}: {name} is missing or NaN at {point(int(np.isnan(grid).argmax()))}: "
-            f"{cure}. Fill it in."
-        )
-    return grid.reshape(shape)
-
-
-def _wide_inputs(
-    table: Table, problem: "Problem", columns: Mapping[str, int]
-) -> dict[str, list[tuple[float, int]]]:
-    """The numbered columns, such as "s_0" or "x=0.1", of each input that has no single column."""
-    over = {name: entry.over for name, entry in problem.inputs.items() if name not in columns}
-    curves = [name for name in over if len(over[name]) == 1]
-    groups: dict[str, list[tuple[float, int]]] = {}
-    for column, heading in enumerate(table.header):
-        match = _NUMBERED.fullmatch(plain(heading))
-        if not match or column in columns.values():
-            continue
-        stem, number = match.groups()
-        owners = [name for name in curves if resembles(stem, name)]
-        if not owners and len(curves) == 1 and stem.lower() in ("", over[curves[0]][0]):
-            owners = curves
-        if owners and len(re.findall("[.,]", number)) <= 1:
-            groups.setdefault(owners[0], []).append((to_number(number), column))
-    return {name: sorted(group) for name, group in groups.items() if len(group) > 1}
-
-
-def _wide_arrays(
-    table: Table, name: str, axis: str, group: Sequence[tuple[float, int]], keys: Mapping[str, Key]
-) -> dict[str, Stored]:
-    numbers = np.array([number for number, _ in group])
-    coordinate = keys.get(f"{name}_{axis}") or keys.get(axis)
-    # Beside a column of coordinates each column is a sample; otherwise each is a point.
-    if coordinate:
-        values = np.stack([_grid(table, name, column, {axis: coordinate}) for _, column in group])
-        return {name: Stored.of(name, values, (SAMPLE, axis))}
-    samples = {SAMPLE: keys[SAMPLE]}
-    values = np.stack([_grid(table, name, column, samples) for _, column in group], axis=1)
-    arrays = {name: Stored.of(name, values, (SAMPLE, axis))}
-    counted = numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
-    heading = table.header[group[-1][1]]
-    if not counted and "=" not in heading and not is_number(heading):
+def warn_of_unused(path: Path, columns: Sequence[str]) -> None:
+    if columns:
+        listed = ", ".join(f'"{name}"' for name in columns[:_LISTED])
+        more = f" and {len(columns) - _LISTED} more" if columns[_LISTED:] else ""
         warn(
-            f'{table.path}: the columns up to "{heading}" are not numbered one by one, so their '
-            f"numbers were read as values of {axis}. If a column is missing, add it."
+            f"{path}: nothing was read from the column{'s' * bool(columns[1:])} {listed}{more}. "
+            "To use one, name it with --map NAME=COLUMN."
         )
-    if not counted or "=" in heading:
-        arrays[f"{name}_{axis}"] = Stored.of(f"{name}_{axis}", numbers)
-    return arrays
+
+
+def _sample_by_scalars(table: Table, problem: Problem, columns: Mapping[str, int]) -> Key:
+    """With no column of samples, each combination of the scalar inputs is one."""
+    scalars = [n for n, entry in problem.inputs.items() if not entry.over and n in columns]
+    values = np.array([table.numbers(columns[name], gaps=True) for name in scalars]).T
+    if not scalars or np.isnan(values).any():
+        return np.zeros(1), np.zeros(len(table.rows), np.intp)
+    first, ranks = first_seen(values)
+    return np.arange(len(first)), ranks
+
+
+def _is_scattered(problem: Problem, keys: Mapping[str, Key], columns: Collection[str]) -> bool:
+    """On a shape, rows are points. On a box they are, unless they fill a grid."""
+    if not keys.keys() >= set(problem.space) or quantities.inputs_use_space(problem, columns):
+        return False
+    indices = np.stack([keys[axis][1] for axis in problem.space], 1)
+    distinct = len(np.unique(indices[(indices >= 0).all(1)], axis=0))
+    is_grid = distinct == math.prod(len(keys[axis][0]) for axis in problem.space)
+    return distinct > 0 and not (problem.domain.is_box and is_grid)
+
+
+def _points(table: Table, problem: Problem, keys: Mapping[str, Key]) -> tuple[Key, Stored]:
+    """Points in their order of appearance: one list if the samples share it, else one for each."""
+    indices = np.stack([keys[axis][1] for axis in problem.space], 1)
+    rows = np.flatnonzero((indices >= 0).all(1))
+    indices, (labels, samples) = indices[rows], keys[SAMPLE]
+    first, ranks = first_seen(indices)
+    pairs, pair_ranks = first_seen(np.c_[samples[rows], ranks])
+    owners = samples[rows][pairs]
+    counts = np.bincount(owners, minlength=len(labels))
+    shape, axes = [len(first), -1], [POINT, AXIS]
+    if len(first) > counts.max() and (counts == counts[0]).all():
+        ranks = running_key((labels, owners))[1][pair_ranks]
+        first = pairs[np.argsort(owners, kind="stable")]
+        shape, axes = [len(labels), counts[0], -1], [SAMPLE, *axes]
+    places = [keys[axis][0][indices[first, n]] for n, axis in enumerate(problem.space)]
+    key = np.full(len(table.rows), -1)
+    key[rows] = ranks
+    points = np.stack(places, 1).reshape(shape)
+    return (np.arange(shape[-2]), key), Stored.of(
+        quantities.points_name(problem), points, tuple(axes)
+    )

@@ -4,59 +4,24 @@ import csv
 import io
 import math
 import zipfile
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.io.data.formats import MATLAB_HEADER_BYTES
-from latentno.io.data.names import SAMPLE
-
-Blocks = Mapping[str, NDArray[Any]]
+from latentno.io.data.matlab import HEADER_BYTES
+from latentno.io.data.names import AXIS, POINT, SAMPLE
+from latentno.io.data.sink import Blocks, Sink
 
 # Values per HDF5 chunk, where samples are small enough to share one.
 _CHUNK = 1 << 14
 
 
-@dataclass(frozen=True)
-class Variable:
-    """A whole array, the sample axis first."""
-
-    axes: tuple[str, ...]
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-
-class Sink(ABC):
-    def __init__(self, path: Path, coordinates: Blocks, variables: Mapping[str, Variable]) -> None:
-        self.path = path
-        self.coordinates = coordinates
-        self.variables = variables
-        self.resources = ExitStack()
-        self.arrays: dict[str, Any] = {}
-
-    @abstractmethod
-    def open(self) -> None:
-        """Make room for the variables."""
-
-    @abstractmethod
-    def write(self, start: int, blocks: Blocks) -> None:
-        """Store the samples from `start` on."""
-
-    def finish(self) -> None:
-        """Complete the file and close it."""
-        self.close()
-
-    def close(self) -> None:
-        self.resources.close()
-
-
 class _InMemory(Sink):
+    """A format that is put together in memory, and written at the end."""
+
     def open(self) -> None:
         for name, variable in self.variables.items():
             self.arrays[name] = np.empty(variable.shape, variable.dtype)
@@ -67,6 +32,8 @@ class _InMemory(Sink):
 
 
 class _Npz(_InMemory):
+    """NumPy's archive."""
+
     def finish(self) -> None:
         # numpy.savez would take an array named "file" for its own argument.
         with zipfile.ZipFile(self.path, "w") as archive:
@@ -76,6 +43,8 @@ class _Npz(_InMemory):
 
 
 class _Matlab(_InMemory):
+    """MATLAB's version 5."""
+
     def finish(self) -> None:
         from scipy.io import savemat
 
@@ -84,6 +53,8 @@ class _Matlab(_InMemory):
 
 
 class _Npy(Sink):
+    """NumPy's single array."""
+
     def open(self) -> None:
         (self.variable,) = self.variables.values()
         self.file = self.resources.enter_context(self.path.open("wb"))
@@ -123,8 +94,10 @@ class _PatientFile(io.FileIO):
 
 
 class _Hdf5Based(Sink):
-    def create(self, opener: Callable[..., Any], **options: Any) -> Any:
-        self.file = self.resources.enter_context(_PatientFile(self.path, "w+"))
+    """A format that the HDF5 library writes."""
+
+    def create(self, opener: Callable[..., Any], path: Path | None = None, **options: Any) -> Any:
+        self.file = self.resources.enter_context(_PatientFile(path or self.path, "w+"))
         return self.resources.enter_context(opener(self.file, "w", **options))
 
     def store(self, name: str, samples: slice, block: NDArray[Any]) -> None:
@@ -142,13 +115,19 @@ class _Hdf5Based(Sink):
             raise self.file.error
 
 
-class _Hdf5(_Hdf5Based):
+class Hdf5Sink(_Hdf5Based):
+    """HDF5, with labels on the dimensions."""
+
     def open(self) -> None:
         import h5py
 
-        file = self.create(h5py.File)
+        self.fill(self.create(h5py.File))
+
+    def fill(self, file: Any) -> None:
         for name, points in self.coordinates.items():
-            file.create_dataset(name, data=points).make_scale(name)
+            file[name] = points
+            if points.ndim == 1:
+                file[name].make_scale(name)
         for name, variable in self.variables.items():
             self.arrays[name] = file.create_dataset(name, variable.shape, variable.dtype)
             for dimension, axis in zip(self.arrays[name].dims, variable.axes, strict=True):
@@ -156,15 +135,18 @@ class _Hdf5(_Hdf5Based):
 
 
 class _Netcdf(_Hdf5Based):
+    """NetCDF 4."""
+
     def open(self) -> None:
         import h5netcdf
 
         file = self.create(h5netcdf.File)
-        count = next(iter(self.variables.values())).shape[0]
-        lengths = {name: len(points) for name, points in self.coordinates.items()}
-        file.dimensions = {SAMPLE: count, **lengths}
+        axes_of = self.contents.axes_of
+        shapes = [(variable.axes, variable.shape) for variable in self.variables.values()]
+        shapes += [(axes_of(name), points.shape) for name, points in self.coordinates.items()]
+        file.dimensions = dict(pair for both in shapes for pair in zip(*both, strict=True))
         for name, points in self.coordinates.items():
-            file.create_variable(name, (name,), data=points)
+            file.create_variable(name, axes_of(name), data=points)
         for name, variable in self.variables.items():
             self.arrays[name] = file.create_variable(name, variable.axes, variable.dtype)
 
@@ -175,9 +157,9 @@ class _Matlab73(_Hdf5Based):
     def open(self) -> None:
         import h5py
 
-        file = self.create(h5py.File, userblock_size=MATLAB_HEADER_BYTES)
+        file = self.create(h5py.File, userblock_size=HEADER_BYTES)
         for name, points in self.coordinates.items():
-            file[name] = points[None]
+            file[name] = np.atleast_2d(points.T)
         for name, variable in self.variables.items():
             count, grid = variable.shape[0], variable.shape[:0:-1] or (1,)
             chunk = (*grid, min(count, max(1, _CHUNK // math.prod(grid))))
@@ -202,29 +184,42 @@ class _Csv(Sink):
     """One row per sample and point. Arrays on grids of their own get rows of their own."""
 
     def open(self) -> None:
-        grids = dict.fromkeys(frozenset(entry.axes[1:]) for entry in self.variables.values())
+        self.values = {n: v for n, v in self.variables.items() if AXIS not in v.axes}
+        self.lengths = {
+            axis: length
+            for variable in self.values.values()
+            for axis, length in zip(variable.axes[1:], variable.shape[1:], strict=True)
+        }
+        order = [POINT if name == self.contents.points else name for name in self.coordinates]
+        used = [axis for axis in dict.fromkeys([*order, POINT]) if axis in self.lengths]
+        grids = dict.fromkeys(frozenset(entry.axes[1:]) for entry in self.values.values())
         self.grids = [
-            [axis for axis in self.coordinates if axis in grid]
+            [axis for axis in used if axis in grid]
             for grid in grids
             if not any(grid < other for other in grids)
         ]
-        used = [axis for axis in self.coordinates if any(axis in grid for grid in grids)]
-        self.header = [SAMPLE, *used, *self.variables]
+        places = [
+            name for axis in used for name in (self.contents.space if axis == POINT else [axis])
+        ]
+        self.header = [SAMPLE, *places, *self.values]
         file = self.resources.enter_context(self.path.open("w", encoding="utf-8", newline=""))
         self.table = csv.writer(file, lineterminator="\n")
         self.table.writerow(self.header)
 
     def write(self, start: int, blocks: Blocks) -> None:
         for sample in range(len(next(iter(blocks.values())))):
+            own = {**self.coordinates, **{name: block[sample] for name, block in blocks.items()}}
             for grid in self.grids:
-                shape = tuple(len(self.coordinates[axis]) for axis in grid)
+                shape = tuple(self.lengths[axis] for axis in grid)
                 positions = dict(zip(grid, np.indices(shape), strict=True))
-                columns = {axis: self.coordinates[axis][positions[axis]] for axis in grid}
+                columns = {axis: own[axis][positions[axis]] for axis in grid if axis != POINT}
+                if POINT in grid:
+                    places = own[self.contents.points].T[:, positions[POINT]]
+                    columns |= zip(self.contents.space, places, strict=True)
                 columns[SAMPLE] = np.array(start + sample)
-                for name, variable in self.variables.items():
+                for name, variable in self.values.items():
                     if set(variable.axes[1:]) <= set(grid):
-                        index = tuple(positions[axis] for axis in variable.axes[1:])
-                        columns[name] = blocks[name][sample][index]
+                        columns[name] = own[name][tuple(map(positions.get, variable.axes[1:]))]
                 cells = (np.broadcast_to(columns.get(name, ""), shape) for name in self.header)
                 self.table.writerows(zip(*(cell.ravel().tolist() for cell in cells), strict=True))
 
@@ -234,7 +229,7 @@ SINKS: dict[str, type[Sink]] = {
     "npy": _Npy,
     "matlab": _Matlab,
     "matlab73": _Matlab73,
-    "hdf5": _Hdf5,
+    "hdf5": Hdf5Sink,
     "netcdf": _Netcdf,
     "text": _Csv,
 }

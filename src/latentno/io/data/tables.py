@@ -1,7 +1,8 @@
 """A text file as a table, whichever program wrote it."""
 
+from latentno.io.data.cells import Table
 from latentno.io.data.comsol import parse_comsol
-from latentno.io.data.delimited import Table, parse_table
+from latentno.io.data.delimited import parse_table
 from latentno.io.data.names import Names
 from latentno.problem.text import read_text
 
