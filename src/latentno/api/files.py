@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from latentno.discretisation.where import Where
 from latentno.errors import InputError, warn
-from latentno.io.data import quantities
 from latentno.io.data.dataset import MAX_SAMPLES, Dataset, given_alone, read_dataset
 from latentno.io.data.names import AXIS, POINT, POINTS
 from latentno.io.data.points import read_points
 from latentno.io.data.progress import with_progress
+from latentno.io.data.quantities import Quantities
 from latentno.io.data.writers import open_writer
 from latentno.problem.domain.mesh import Mesh
 from latentno.problem.priors import NumpyRandom
@@ -128,7 +128,8 @@ def write_results(
     for taken in (out, out.with_name(f"{out.name}.h5")):
         if path is not None and taken.exists() and taken.samefile(path):
             raise InputError(f"{taken} is the input file. Choose another name for the results.")
-    suffix, key = out.suffix.lower(), quantities.points_name(problem)
+    held = Quantities.of(problem)
+    suffix, key = out.suffix.lower(), held.points
     at = {name: values for name, values in where.items() if where.fields or name == "t"}
     coordinates, inputs = at, {}
     if with_inputs and suffix != ".npy":
@@ -142,7 +143,7 @@ def write_results(
         del coordinates[key]
     mesh = mesh if where.at_vertices else None
     results = [*where.names, *added]
-    axes = quantities.result_axes(problem, scattered=not where.is_grid)
+    axes = held.result_axes(scattered=not where.is_grid)
     axes = {name: axes.get(name, axes.get(name.removesuffix("_std"), ())) for name in results}
     axes |= inputs | ({key: (POINT, AXIS)} if moves else {})
     with open_writer(

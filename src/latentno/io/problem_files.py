@@ -1,13 +1,12 @@
 """Problems that live in files, or whose priors do."""
 
-import copy
 import os
 from pathlib import Path
 
 from numpy.typing import NDArray
 
 from latentno.errors import InputError
-from latentno.io.data.dataset import read_dataset
+from latentno.io.data.dataset import read_input
 from latentno.models.settings import merge
 from latentno.problem.files import find_problem, read_problem_keys
 from latentno.problem.inputs import Input
@@ -16,10 +15,7 @@ from latentno.problem.schema import located
 
 
 def _read_samples(problem: Problem, field: Input, folder: Path, path: str) -> NDArray:
-    # The file is read as if this were the only input, so that a bare array needs no name.
-    alone = copy.copy(problem)
-    alone.inputs = {field.name: field}
-    with read_dataset(folder / path, alone) as data, located(path):
+    with read_input(folder / path, field, problem) as data, located(path):
         return field.at_sensors(data.inputs()[field.name], data.input_coordinates[field.name])
 
 

@@ -1,6 +1,5 @@
 """A data file, read as the inputs, results and coordinates of a problem."""
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -11,16 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentno.errors import InputError, warn
-from latentno.io.data import quantities
 from latentno.io.data.fields import Coordinate, Field, coordinate_of, fields_of
 from latentno.io.data.formats import detect_format, open_arrays
 from latentno.io.data.names import POINTS, Names, resembles
 from latentno.io.data.pivot import bare_matrix, pivot, warn_of_unused, with_numbers
 from latentno.io.data.points import Points, find_points
 from latentno.io.data.progress import with_progress
+from latentno.io.data.quantities import Quantities
 from latentno.io.data.stored import UNNAMED, Stored
 from latentno.io.data.tables import read_table
 from latentno.io.data.units import split_unit, warn_of_units
+from latentno.problem.inputs import Input
 from latentno.problem.problem import Problem, chunks
 
 Arrays = dict[str, NDArray[np.float64]]
@@ -40,7 +40,7 @@ class Dataset:
 
     def __init__(
         self,
-        problem: Problem,
+        wanted: Quantities,
         coordinates: Mapping[str, Coordinate],
         points: Points | None,
         fields: Mapping[str, Field],
@@ -49,7 +49,7 @@ class Dataset:
     ) -> None:
         self._inputs, self._unknowns, self._outputs = (
             {name: fields[name] for name in names if name in fields}
-            for names in (problem.inputs, problem.unknowns, problem.outputs)
+            for names in (wanted.inputs, wanted.unknowns, wanted.outputs)
         )
         self._points, self._resources, self._given = points, resources, given
         self.count = next((field.shape[0] for field in fields.values()), 1)
@@ -57,7 +57,7 @@ class Dataset:
             name: {axis: coordinate.points for axis, coordinate in field.coordinates.items()}
             for name, field in self._inputs.items()
         }
-        axes = ["t"] if points else problem.axes
+        axes = ["t"] if points else wanted.axes
         self.coordinates = {axis: coordinates[axis].points for axis in axes if axis in coordinates}
         if points and points.shared is not None:
             self.coordinates[POINTS] = points.shared
@@ -107,7 +107,7 @@ class Dataset:
 
 def given_alone(problem: Problem, given: Mapping[str, NDArray[np.float64]]) -> Dataset:
     """One sample, with no file behind it."""
-    return Dataset(problem, {}, None, {}, ExitStack(), given)
+    return Dataset(Quantities.of(problem), {}, None, {}, ExitStack(), given)
 
 
 def read_dataset(
@@ -127,39 +127,61 @@ def read_dataset(
     `require_results` for an unknown or an output. `given` inputs, [1, *sensors], hold for every
     sample in place of the file's.
     """
-    path, given = Path(path), given or {}
-    if given:
-        problem = copy.copy(problem)
-        problem.inputs = {n: entry for n, entry in problem.inputs.items() if n not in given}
-    names, file_format = Names(path, quantities.wanted_names(problem), mapping), detect_format(path)
-    required = [*problem.unknowns, *(problem.outputs if require_results else ())]
+    wanted = Quantities.of(problem).without(given or {})
+    required = [*wanted.unknowns, *(wanted.outputs if require_results else ())]
     required = required if require_unknowns or require_results else []
+    return _open(Names(Path(path), wanted.names, mapping), wanted, required, given or {}, progress)
+
+
+def read_input(path: Path, entry: Input, problem: Problem) -> Dataset:
+    """One input, as if it were the only one, for a problem that is still being read."""
+    table = problem.table
+    others = [
+        name for name in (*table.inputs, *table.unknowns, *table.outputs) if name != entry.name
+    ]
+    wanted = Quantities(problem.axes, {entry.name: entry}, passed_over=(*others, *"xyz"))
+    return _open(Names(path, wanted.names, ()), wanted, (), {}, False)
+
+
+def _open(
+    names: Names,
+    wanted: Quantities,
+    required: Sequence[str],
+    given: Mapping[str, NDArray[np.float64]],
+    progress: bool,
+) -> Dataset:
+    """At least one of the `required` names, if there are any, must be in the file."""
+    path, file_format = names.path, detect_format(names.path)
     with ExitStack() as resources:
-        arrays, unused = _find_arrays(names, problem, file_format, resources, required)
+        arrays, unused = _find_arrays(names, wanted, file_format, resources, required)
         warn_of_units(path, {n: a.unit or split_unit(a.name)[1] for n, a in arrays.items()})
         for name in given:
             if any(resembles(other, name) for other in unused):
                 warn(f"{path}: its {name} is not used, as --input gives that for every sample.")
-        points = find_points(path, problem, arrays)
+        points = find_points(path, wanted, arrays)
         if not points:
-            _check_placed(names, problem, arrays, unused)
+            _check_placed(names, wanted, arrays, unused)
         coordinates = {
             name: coordinate_of(path, arrays[name])
-            for name in [*problem.axes, *quantities.own_coordinates(problem)]
+            for name in [*wanted.axes, *wanted.own_coordinates]
             if name in arrays
         }
         native = file_format in ("npz", "vtu")
-        fields = fields_of(names, problem, arrays, coordinates, points, native=native)
+        fields = fields_of(names, wanted, arrays, coordinates, points, native=native)
         if not fields and not coordinates and not points:
-            raise names.missing("array", quantities.declared(problem)[0], unused)
-        _check_results(path, {n: f for n, f in fields.items() if n not in problem.inputs})
+            raise names.missing("array", wanted.declared[0], unused)
+        _check_results(path, {n: f for n, f in fields.items() if n not in wanted.inputs})
         _warn_of_unused(path, fields, unused)
-        _check_inputs(path, [f for n, f in fields.items() if n in problem.inputs], progress)
-        return Dataset(problem, coordinates, points, fields, resources.pop_all(), given)
+        _check_inputs(path, [f for n, f in fields.items() if n in wanted.inputs], progress)
+        return Dataset(wanted, coordinates, points, fields, resources.pop_all(), given)
 
 
 def _find_arrays(
-    names: Names, problem: Problem, file_format: str, resources: ExitStack, required: Sequence[str]
+    names: Names,
+    wanted: Quantities,
+    file_format: str,
+    resources: ExitStack,
+    required: Sequence[str],
 ) -> tuple[dict[str, Stored], dict[str, Stored | None]]:
     """The file's arrays under the problem's names, and what else the file holds.
 
@@ -168,15 +190,15 @@ def _find_arrays(
     unused: dict[str, Stored | None]
     table = read_table(names) if file_format == "text" else None
     if table and table.header:
-        arrays, columns = pivot(table, problem, names)
-        doubtful = set(with_numbers(table, columns)) - set(quantities.by_products(problem))
+        arrays, columns = pivot(table, wanted, names)
+        doubtful = set(with_numbers(table, columns)) - set(wanted.by_products)
         unused = {n: None if n in doubtful else Stored.unreadable(n, "") for n in columns}
     elif table:
-        arrays, unused = _matched(names, problem, {UNNAMED: bare_matrix(table, problem)}, required)
+        arrays, unused = _matched(names, wanted, {UNNAMED: bare_matrix(table, wanted)}, required)
     else:
         stored = open_arrays(names.path, file_format, resources)
-        arrays, unused = _matched(names, problem, stored, required)
-    for name in problem.inputs:
+        arrays, unused = _matched(names, wanted, stored, required)
+    for name in wanted.inputs:
         if name not in arrays:
             raise names.missing("input", name, unused)
     if required and arrays.keys().isdisjoint(required):
@@ -185,15 +207,15 @@ def _find_arrays(
 
 
 def _matched(
-    names: Names, problem: Problem, stored: Mapping[str, Stored], required: Sequence[str]
+    names: Names, wanted: Quantities, stored: Mapping[str, Stored], required: Sequence[str]
 ) -> tuple[dict[str, Stored], dict[str, Stored | None]]:
     if list(stored) == [UNNAMED] and not names.sources:
-        return {_name_of(stored[UNNAMED], names, problem, bool(required)): stored[UNNAMED]}, {}
+        return {_name_of(stored[UNNAMED], names, wanted, bool(required)): stored[UNNAMED]}, {}
     found = names.match(stored)
     # A single number of that name is how many points there are.
-    listed = found.get(quantities.points_name(problem))
+    listed = found.get(wanted.points)
     if listed and not stored[listed].shape and not stored[listed].obstacle:
-        del found[quantities.points_name(problem)]
+        del found[wanted.points]
     arrays = {name: stored[key] for name, key in found.items()}
     for name in names.orders.keys() - arrays.keys():
         raise names.missing("array", name, stored.keys() - found.values())
@@ -203,16 +225,17 @@ def _matched(
     return arrays, dict(unused)
 
 
-def _name_of(array: Stored, names: Names, problem: Problem, want_unknown: bool) -> str:
+def _name_of(array: Stored, names: Names, wanted: Quantities, want_unknown: bool) -> str:
     """What the only array of a file with no names stands for."""
     if len(names.orders) == 1:
         return next(iter(names.orders))
-    rank = max((1 + len(entry.over) for entry in problem.inputs.values()), default=0)
-    is_unknown = len(array.shape) > max(rank, len(problem.axes))
-    if not problem.inputs or is_unknown or (want_unknown and len(array.shape) > rank):
-        candidates = list(problem.unknowns)
+    rank = max((1 + len(entry.over) for entry in wanted.inputs.values()), default=0)
+    is_unknown = len(array.shape) > max(rank, len(wanted.axes))
+    is_unknown = is_unknown or (want_unknown and len(array.shape) > rank)
+    if wanted.unknowns and (is_unknown or not wanted.inputs):
+        candidates = list(wanted.unknowns)
     else:
-        candidates = list(problem.inputs)
+        candidates = list(wanted.inputs)
     if len(candidates) > 1:
         raise InputError(
             f"{names.path}: the file holds one array with no name, but the problem has "
@@ -223,12 +246,12 @@ def _name_of(array: Stored, names: Names, problem: Problem, want_unknown: bool) 
 
 
 def _check_placed(
-    names: Names, problem: Problem, arrays: Mapping[str, Stored], unused: Mapping[str, object]
+    names: Names, wanted: Quantities, arrays: Mapping[str, Stored], unused: Mapping[str, object]
 ) -> None:
     """Only on a box does even spacing say where the values of an unknown are."""
-    has_fields = not arrays.keys().isdisjoint(quantities.field_names(problem))
-    if has_fields and not problem.domain.is_box and not arrays.keys() >= set(problem.space):
-        raise names.missing("array", quantities.points_name(problem), unused)
+    has_fields = not arrays.keys().isdisjoint(wanted.fields)
+    if has_fields and not wanted.is_box and not arrays.keys() >= set(wanted.space):
+        raise names.missing("array", wanted.points, unused)
 
 
 def _check_results(path: Path, results: Mapping[str, Field]) -> None:

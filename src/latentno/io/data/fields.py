@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentno.errors import InputError
-from latentno.io.data import quantities
 from latentno.io.data.layout import Layout, Reading
 from latentno.io.data.names import POINT, SAMPLE, Names, plain, resembles
 from latentno.io.data.points import Points
+from latentno.io.data.quantities import Quantities
 from latentno.io.data.stored import Stored
-from latentno.problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ def _labels(
 
 def fields_of(
     names: Names,
-    problem: Problem,
+    wanted: Quantities,
     arrays: Mapping[str, Stored],
     coordinates: Mapping[str, Coordinate],
     points: Points | None,
@@ -104,13 +103,13 @@ def fields_of(
     native: bool,
 ) -> dict[str, Field]:
     """Every input and result, read in such a way that they agree on the number of samples."""
-    results = quantities.result_axes(problem, scattered=points is not None)
+    results = wanted.result_axes(scattered=points is not None)
     # NaN marks the points that lie outside the shape.
-    open_ended = quantities.field_names(problem) if points or not problem.domain.is_box else []
+    open_ended = wanted.fields if points or not wanted.is_box else []
     layouts, grids = {}, {}
-    for name in (name for name in quantities.declared(problem) if name in arrays):
+    for name in (name for name in wanted.declared if name in arrays):
         arrays[name].check(names.path)
-        entry = problem.inputs.get(name)
+        entry = wanted.inputs.get(name)
         axes = tuple(entry.over) if entry else results[name]
         grids[name] = {
             axis: coordinate
@@ -135,13 +134,13 @@ def fields_of(
         for name, layout in layouts.items()
     }
     possible = {count for options in counts.values() for count in options}
-    possible = (possible if problem.inputs else {1}).intersection(*counts.values())
+    possible = (possible if wanted.inputs else {1}).intersection(*counts.values())
     if points and points.shared is None:
-        counts[quantities.points_name(problem)] = [points.array.shape[0]]
+        counts[wanted.points] = [points.array.shape[0]]
         possible &= {points.array.shape[0]}
     if layouts and not possible:
         listed = ", ".join(f'"{arrays[n].name}" has {counts[n][0]}' for n in counts)
-        rule = "Give every array the same number" if problem.inputs else "With no inputs, save one"
+        rule = "Give every array the same number" if wanted.inputs else "With no inputs, save one"
         raise InputError(f"{names.path}: the numbers of samples do not fit: {listed}. {rule}.")
     fields = {}
     for name, layout in layouts.items():

@@ -13,10 +13,10 @@ from latentno.errors import InputError, warn
 from latentno.io.data.cells import Table, is_number, to_number
 from latentno.io.data.keys import Key, on_grid
 from latentno.io.data.names import SAMPLE, Names, Numbered, numbered, plain, resembles
+from latentno.io.data.quantities import Quantities
 from latentno.io.data.stored import Stored
 from latentno.problem.axis import Axis
 from latentno.problem.inputs import Input
-from latentno.problem.problem import Problem
 
 # Fewer numbered columns than this are more likely to be samples than the points of a curve.
 _FEW = 10
@@ -48,7 +48,7 @@ class Group:
         return whole and not self.is_stated and _is_count(self.numbers)
 
 
-def numbered_columns(table: Table, problem: Problem, names: Names) -> dict[str, Group]:
+def numbered_columns(table: Table, wanted: Quantities, names: Names) -> dict[str, Group]:
     """Those, such as "s_0" or "x=0.1", of each input that has no single column."""
     headings = {
         column: found
@@ -64,7 +64,7 @@ def numbered_columns(table: Table, problem: Problem, names: Names) -> dict[str, 
     ]
     curves = {
         name: entry.over[0]
-        for name, entry in problem.inputs.items()
+        for name, entry in wanted.inputs.items()
         if len(entry.over) == 1 and name not in names.sources
         if not any(resembles(other, name) for other in single)
     }
@@ -127,7 +127,7 @@ def has_corner(table: Table, groups: Mapping[str, Group]) -> bool:
 
 def with_first_column(
     table: Table,
-    problem: Problem,
+    wanted: Quantities,
     names: Names,
     groups: Mapping[str, Group],
     columns: Mapping[str, int],
@@ -140,7 +140,7 @@ def with_first_column(
     if not has_corner(table, groups):
         return dict(columns)
     ((name, group),) = groups.items()
-    (axis,) = problem.inputs[name].axes
+    (axis,) = wanted.inputs[name].axes
     if columns.keys() - {axis.name}:
         return dict(columns)
     if not all(map(is_number, table.cells(0))):

@@ -16,9 +16,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from latentno.errors import ComputationError, InputError, warn
-from latentno.io.data import quantities, sinks, vtu, xdmf
+from latentno.io.data import sinks, vtu, xdmf
 from latentno.io.data.formats import SUFFIXES
 from latentno.io.data.names import SAMPLE
+from latentno.io.data.quantities import Quantities
 from latentno.io.data.sink import Contents, Sink, Variable
 from latentno.problem.domain.mesh import Mesh
 from latentno.problem.problem import Problem
@@ -184,12 +185,13 @@ def open_writer(
     if count < 1:
         raise InputError(f"{path}: there are no samples to write. Ask for at least one.")
     _check_names(path, file_format, names)
-    points = quantities.points_name(problem)
+    wanted = Quantities.of(problem)
+    points = wanted.points
     arrays = {
         name: np.asarray(values, float) if name == points else np.asarray(values, float).ravel()
         for name, values in coordinates.items()
     }
-    shown = [name + suffix for name in quantities.field_names(problem) for suffix in ("", "_std")]
+    shown = [name + suffix for name in wanted.fields for suffix in ("", "_std")]
     fields = tuple(name for name in names if name in shown and name not in problem.inputs)
     if file_format in _VIEWERS:
         _check_frames(path, fields, count * len(arrays.get("t", [0])), file_format)
