@@ -235,7 +235,14 @@ class Mesh:
         """The mesh for these values of the scalar inputs. It has no motion of its own."""
         if self.motion is None:
             return self
-        return replace(self, points=self.points + self.motion.displacement(values), motion=None)
+        return self.with_points(self.points + self.motion.displacement(values))
+
+    def with_points(self, points: Floats) -> "Mesh":
+        """The same cells on other points, without a motion. It shares the known neighbours."""
+        moved = replace(self, points=points, motion=None)
+        known = vars(self).keys() & {"_labelled_facets", "boundary", "neighbours"}
+        vars(moved).update({name: vars(self)[name] for name in known})
+        return moved
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """Numeric arrays, from which `from_arrays` restores the mesh."""

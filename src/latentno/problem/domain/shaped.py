@@ -89,6 +89,10 @@ class ShapedDomain(Domain):
         if not self._warned:
             self._warned = True
             self._tests.warn_if_inexact(mesh)
+        if self.shape_inputs:
+            from latentno.problem.domain.morphing.morph import Morph
+
+            return Morph(mesh, self.solids, self._tests, self._numbers, cuts).moving_mesh()
         return mesh
 
     def _grid_breaks(self, cuts: Cuts) -> list[Floats] | None:
@@ -108,7 +112,7 @@ class ShapedDomain(Domain):
             spans = zip(own, own[1:], strict=False)
             pieces = [grid.merged_breaks(np.array(s), tested, SLIVER * np.ptp(s)) for s in spans]
             breaks.append(own if self.dimension == 1 else np.unique(np.concatenate(pieces)))
-        if self.dimension == 1 or self._periodic:
+        if self.dimension == 1 or (self._periodic and not self.shape_inputs):
             return breaks
         few = len(sides) == 1 or np.prod([len(own) - 1 for own in breaks]) <= _MOST_GRID_BLOCKS
         return breaks if few and len(planes) == len(surfaces) and not self.shape_inputs else None

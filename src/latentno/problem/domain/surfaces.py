@@ -30,9 +30,12 @@ class Surface(ABC):
     def may_cross(self, box: Floats) -> bool:
         """False only if the whole surface, within its bounds or not, misses the box's inside."""
 
-    def samples(self, count: int = 7) -> tuple[Floats, Floats]:
-        """Points spread over the surface, and their normals."""
-        shares = (np.arange(count) + 0.5) / count
+    def samples(self, centred: bool) -> tuple[Floats, Floats]:
+        """Points spread over the surface, and their normals.
+
+        `centred` ones include the extremes of a round surface; the others avoid coincidences.
+        """
+        shares = (np.arange(7) + (0.5 if centred else 0.4371)) / 7
         lines = [np.unique(low + (high - low) * shares) for low, high in self.bounds]
         points = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(lines))
         for _ in range(8):

@@ -1,0 +1,1 @@
+"""Working out how one mesh moves with the inputs of its shape."""
