@@ -48,7 +48,7 @@ class MeshVariance:
     def _moments(self) -> dict[str, tuple[NDArray, NDArray]]:
         """For each unknown, the means over the nominal domain of φₖ and of φₖ φₗ."""
         discretisation, moments = self._operator.discretisation, {}
-        where = discretisation.everywhere(discretisation.where())
+        where = discretisation.throughout(discretisation.where())
         readout = self._operator.readout(where)
         for name in self._problem.unknowns:
             functions = self._functions(readout, name, {})
