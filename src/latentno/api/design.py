@@ -86,7 +86,7 @@ def optimize(
         search = Search(goal, space, predict, as_function(surrogate, where), seed)
         variables, is_feasible = search.best(starts, report)
         design = space.inputs(variables[None])
-        results = predict(design)
+        results = search.outputs_at(variables)
         objective, sides = float(goal.value(design, results)[0]), _sides(goal, design, results)
         if not is_feasible:
             raise ComputationError(

@@ -24,7 +24,7 @@ class _Piecewise(sympy.Function):
     @classmethod
     def eval(cls, *arguments: sympy.Expr) -> sympy.Expr | None:
         if all(argument.is_number and argument.is_real for argument in arguments):
-            return sympy.Float(float(_ARRAY_RULES[cls](np, *map(float, arguments))))
+            return sympy.Float(float(ARRAY_RULES[cls](np, *map(float, arguments))))
         return None
 
 
@@ -119,7 +119,8 @@ def _named(name: str) -> Callable[..., Array]:
 _SMOOTH = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log")
 _INVERSE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 
-_ARRAY_RULES: dict[Any, Callable[..., Array]] = {
+# How each node is evaluated. A stored run holds the names of these classes.
+ARRAY_RULES: dict[Any, Callable[..., Array]] = {
     **{getattr(sympy, name): _named(name) for name in _SMOOTH},
     **{getattr(sympy, "a" + name): _named("arc" + name) for name in _INVERSE},
     sympy.atan2: _named("arctan2"),
@@ -134,6 +135,7 @@ _ARRAY_RULES: dict[Any, Callable[..., Array]] = {
     absolute: _named("abs"),
     maximum: _named("maximum"),
 }
+_ARRAY_RULES = ARRAY_RULES
 
 # Name: (number of arguments, or None for two or more; the builder).
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
@@ -184,7 +186,7 @@ class Evaluator:
             return float(expression)
         if expression.is_Pow:
             return self._power(self(expression.base), expression.exp)
-        return _ARRAY_RULES[expression.func](self._xp, *map(self, expression.args))
+        return ARRAY_RULES[expression.func](self._xp, *map(self, expression.args))
 
     def _power(self, base: Array, exponent: sympy.Expr) -> Array:
         if not exponent.is_Integer:

@@ -17,6 +17,7 @@ from latentno.analysis.design.space import DesignSpace
 from latentno.discretisation.base import Report
 from latentno.errors import ComputationError
 from latentno.problem.functions import Array
+from latentno.problem.problem import select
 
 # From sensor values to outputs, both in the user's units.
 Outputs = Callable[[Mapping[str, Array]], Mapping[str, Array]]
@@ -83,7 +84,7 @@ class Search:
     def __init__(
         self, goal: Goal, space: DesignSpace, predict: Outputs, function: Outputs, seed: int
     ) -> None:
-        self._goal, self._space = goal, space
+        self._goal, self._space, self._predict = goal, space, predict
         self._draws = space.draw(_SCREENED, seed)
         parts = np.split(self._draws, _SCREENED // _AT_ONCE)
         rows = np.concatenate([self._rows(part, predict, np) for part in parts])
@@ -109,6 +110,11 @@ class Search:
         derivative = jax.jacfwd if len(space.bounds) <= 2 * rows.shape[1] else jax.jacrev
         self._program = compiled(derivative(row, has_aux=True))
         self._last: tuple[bytes, NDArray, NDArray] | None = None
+
+    def outputs_at(self, variables: NDArray) -> dict[str, NDArray]:
+        """Of one design. It fills a batch, whose program is compiled already."""
+        batch = self._space.inputs(np.tile(variables, (_AT_ONCE, 1)))
+        return select(self._predict(batch), slice(1))
 
     def _rows(self, variables: Array, outputs: Outputs, xp: ModuleType) -> Array:
         goal, inputs = self._goal, self._space.inputs(variables, xp)

@@ -105,6 +105,9 @@ class _Handler(BaseHTTPRequestHandler):
             self._refuse(HTTPStatus.BAD_REQUEST, str(error))
         except ComputationError as error:
             self._refuse(HTTPStatus.UNPROCESSABLE_ENTITY, str(error))
+        except Exception:
+            self._refuse(HTTPStatus.INTERNAL_SERVER_ERROR, "latentno failed. See its terminal.")
+            raise
         else:
             if isinstance(answer, bytes):
                 self._send(HTTPStatus.OK, "application/octet-stream", answer)

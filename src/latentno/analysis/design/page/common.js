@@ -1,6 +1,8 @@
 // Requests, numbers and elements. Text from the problem only ever becomes a text node.
 
 export const ACCENT = "#1f66ad";
+// Whatever costs more than a frame waits until the hand has rested this long.
+export const REST_MILLISECONDS = 300;
 
 export async function post(action, request = {}) {
   const response = await fetch(action, {

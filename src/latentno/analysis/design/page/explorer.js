@@ -1,11 +1,9 @@
 // Ties the controls to the picture and the outputs. The picture announces each frame as "drawn".
 
-import { coalesced, element, format, post, row, unpack } from "./common.js";
+import { REST_MILLISECONDS, coalesced, element, format, post, row, unpack } from "./common.js";
 import { addControl } from "./controls.js";
 import { painter } from "./picture.js";
 
-// The error bound costs more than a frame, so it waits until the hand has rested this long.
-const REST_MILLISECONDS = 300;
 const SVG = "http://www.w3.org/2000/svg";
 
 const page = Object.fromEntries([...document.querySelectorAll("[id]")].map((node) => [node.id, node]));

@@ -1,19 +1,59 @@
 // Draws a field on its scene. `painter` gives the function (values, points, range, isDifference).
 
-import { ACCENT, rows, unpack } from "./common.js";
+import { ACCENT, REST_MILLISECONDS, rows, unpack } from "./common.js";
 
 const CONFIG = { responsive: true, displayModeBar: false, scrollZoom: true };
 const MARGIN = { l: 60, r: 10, t: 10, b: 40 };
 const COLOURBAR = { thickness: 14, len: 0.8, outlinewidth: 0, exponentformat: "e" };
+const DIVERGING = [[0, "#2166ac"], [0.5, "#f0f0f0"], [1, "#b2182b"]];
+// While the hand moves, the colour scale may lag by this share of its length.
+const LAG = 0.1;
 
 export function painter(target, scene) {
   const names = Object.keys(scene.bounds);
   const nominal = unpack(scene.points);
   const figure = { line, image, surface }[scene.kind](scene, names);
-  return (values, points, range, isDifference) => {
-    const colours = { colorscale: isDifference ? "RdBu" : "Viridis", colorbar: COLOURBAR };
-    const [trace, layout] = figure(values, rows(points ?? nominal, names.length), range, colours);
-    return Plotly.react(target, [trace], { uirevision: "kept", ...layout }, CONFIG);
+  const refill = scene.kind === "surface" ? refiller(target, scene) : () => false;
+  let shown, resting;
+  return (values, moved, range, isDifference) => {
+    const points = rows(moved ?? nominal, names.length);
+    function paint() {
+      const colours = { colorscale: isDifference ? DIVERGING : "Viridis", colorbar: COLOURBAR };
+      const [trace, layout] = figure(values, points, range, colours);
+      shown = { range, isDifference };
+      return Plotly.react(target, [trace], { uirevision: "kept", ...layout }, CONFIG);
+    }
+    clearTimeout(resting);
+    const isNear = (end, i) => Math.abs(end - shown.range[i]) <= LAG * (range[1] - range[0]);
+    const keepsScale = shown?.isDifference === isDifference && range.every(isNear);
+    if (!(keepsScale && refill(values, moved && points, shown.range))) return paint();
+    resting = setTimeout(paint, REST_MILLISECONDS);
+  };
+}
+
+// Plotly builds a surface anew for each change, which is too slow to follow a slider. So new
+// colours and corners go straight into its WebGL buffers, and it catches up when the hand rests.
+// Those buffers are not public: without them the function returns false, and Plotly does it all.
+function refiller(target, scene) {
+  const corners = rows(unpack(scene.cells, Uint32Array), 3);
+  const vertices = new Uint32Array(3 * corners[0].length).map((_, n) => corners[2 - (n % 3)][Math.floor(n / 3)]);
+  return (values, points, [low, high]) => {
+    const view = target._fullLayout?.scene?._scene;
+    const mesh = Object.values(view?.traces ?? {})[0]?.mesh;
+    const fits = (buffer, width) => buffer?.length === 4 * width * vertices.length;
+    if (!(fits(mesh?.triangleUVs, 2) && fits(mesh.trianglePositions, 3) && view.dataScale)) return false;
+    const shares = new Float32Array(2 * vertices.length);
+    vertices.forEach((vertex, n) => (shares[2 * n] = (values[vertex] - low) / (high - low)));
+    mesh.triangleUVs.update(shares);
+    if (points) {
+      const places = new Float32Array(3 * vertices.length);
+      points.forEach((along, axis) => {
+        vertices.forEach((vertex, n) => (places[3 * n + axis] = along[vertex] * view.dataScale[axis]));
+      });
+      mesh.trianglePositions.update(places);
+    }
+    mesh.dirty = true;
+    return true;
   };
 }
 
@@ -57,11 +97,11 @@ function surface(scene, names) {
   const [i, j, k] = rows(unpack(scene.cells, Uint32Array), 3);
   const isFlat = names.length === 2;
   const bounds = { z: [-1, 1], ...scene.bounds };
-  const longest = Math.max(...names.map((name) => bounds[name][1] - bounds[name][0]));
+  const diagonal = Math.hypot(...names.map((name) => bounds[name][1] - bounds[name][0]));
   const layout = { aspectmode: "manual", aspectratio: {}, dragmode: isFlat ? "pan" : "turntable" };
   for (const name of "xyz") {
     const [low, high] = bounds[name];
-    layout.aspectratio[name] = names.includes(name) ? ((isFlat ? 1.8 : 1.2) * (high - low)) / longest : 0.01;
+    layout.aspectratio[name] = names.includes(name) ? ((isFlat ? 2 : 1.55) * (high - low)) / diagonal : 0.01;
     layout[`${name}axis`] = { range: [low, high], visible: !isFlat, nticks: 4, showspikes: false };
   }
   layout.camera = isFlat
