@@ -62,6 +62,8 @@ def _tables(problem: Problem, settings: Settings, with_idle: bool) -> dict[str, 
     for dotted in () if with_idle else idle_settings(problem, settings, False):
         table, key = dotted.split(".")
         tables[table].pop(key, None)
+    if not with_idle and uses_mesh(problem, settings.model.discretisation):
+        del tables["model"]["trunk"]  # it chooses between the recipes for a spectral basis
     return tables
 
 
@@ -106,7 +108,7 @@ def _of_problem(
         facts["mesh"] = sizes
     is_box = discretisation.mesh is None or problem.domain.is_box
     shown = {axis: len(points) for axis, points in problem.grid.items() if is_box or axis == "t"}
-    return facts | {"grid": shown}
+    return facts | ({"grid": shown} if shown else {})
 
 
 def _input(problem: Problem, name: str) -> str:

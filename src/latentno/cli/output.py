@@ -43,7 +43,12 @@ def print_result(result: Mapping[str, Any], as_json: bool) -> None:
 
 def _format(key: str, value: Any) -> str:
     if isinstance(value, Mapping):
-        return ", ".join(f"{name} = {_format(key, inner)}" for name, inner in value.items())
+        return ", ".join(
+            f"{name} ({_format(key, inner)})"
+            if isinstance(inner, Mapping)
+            else f"{name} = {_format(key, inner)}"
+            for name, inner in value.items()
+        )
     if not isinstance(value, float):
         return "unknown" if value is None else str(value)
     if key.startswith(("rel_l2", "mesh_error", "reference_error")):
