@@ -36,7 +36,7 @@ def test_legendre_modes_are_orthonormal_eigenvectors_that_meet_the_conditions(si
     for constraint in (left, right):
         end = np.array([float(constraint.side)])
         value = sum(w * basis.values(end, n)[0] for n, w in enumerate(constraint.weights))
-        expected = [0] * basis.modes + [lift is constraint for lift in basis.lifted]
+        expected = [0] * basis.modes + [own is constraint for own in basis.with_data]
         assert value == pytest.approx(np.array(expected, float), abs=1e-7)
 
 

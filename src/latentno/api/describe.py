@@ -33,7 +33,7 @@ def check(
             facts["refinement"] = "solve and train refine this mesh until its error is small"
         facts |= _tables(problem, settings, with_idle)
     else:
-        facts = describe(problem, plan_for(problem, settings), with_idle)
+        facts = describe(problem, plan_for(problem, settings, patient=False), with_idle)
     if picture:
         from latentno.analysis.check.pictures import as_png
         from latentno.analysis.pictures.shape import shape_picture

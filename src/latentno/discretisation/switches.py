@@ -54,6 +54,8 @@ class Feature(NamedTuple):
     expression: sympy.Expr
     # None if the feature is the same in every sample.
     sample: int | None
+    # Whether a narrow feature goes the same way on both sides, unlike a steep edge.
+    is_bump: bool = False
 
     @property
     def moves(self) -> bool:
@@ -149,9 +151,6 @@ def _stated(problem: Problem) -> Iterator[tuple[sympy.Expr, Place]]:
     for value in problem.initial.values():
         start = sympy.Float(problem.axes["t"].start)
         yield value.xreplace({coordinate("t"): start}), "initial"
-    if not hasattr(problem, "boundary"):
-        yield from ((condition.residual, "boundary") for condition in problem.conditions)
-        return
     sides = {
         name + end: {coordinate(name): sympy.Float(position)}
         for name, axis in problem.axes.items()
@@ -164,7 +163,7 @@ def _stated(problem: Problem) -> Iterator[tuple[sympy.Expr, Place]]:
 @functools.lru_cache(8)
 def _nodes(problem: Problem) -> list[tuple[sympy.Expr, Place, bool]]:
     """The calls and powers of data that can be abrupt, and whether they stand in no other."""
-    by_region = getattr(problem, "by_region", {})
+    by_region = problem.by_region
     found: dict[tuple[sympy.Expr, Place, bool], None] = {}
     seen = set()
 
@@ -183,9 +182,9 @@ def _nodes(problem: Problem) -> list[tuple[sympy.Expr, Place, bool]]:
         if _can_be_abrupt(node, problem):
             if is_data(node):
                 found[node, place, is_outermost], is_outermost = None, False
-            elif node.func is sympy.exp:
+            elif isinstance(node, sympy.exp):
                 data = [term for term in sympy.Add.make_args(node.args[0]) if is_data(term)]
-                visit(sympy.exp(sympy.Add(*data)), place, is_outermost)
+                visit(node.func(sympy.Add(*data)), place, is_outermost)
         for part in node.args:
             visit(part, place, is_outermost)
 
@@ -238,7 +237,8 @@ def _scan(
         if index >= len(sweeps) - len(axes):
             others = "".join(other.name for other in axes if other is not axis)
             marks, widths = _abrupt(lines, node, is_outermost)
-            for line, position, fixed, width in zip(*marks, widths, strict=True):
+            bumps = _are_bumps(lines, node, marks, widths)
+            for line, position, fixed, width, is_bump in zip(*marks, widths, bumps, strict=True):
                 point = {name: float(through[name][line]) for name in others}
                 found.append(
                     Feature(
@@ -251,6 +251,7 @@ def _scan(
                         place,
                         node,
                         int(sample[line]) if inputs else None,
+                        bool(is_bump),
                     )
                 )
         if index < len(sweeps) - 1:
@@ -313,6 +314,14 @@ def _half_width(lines: Lines, node: sympy.Expr, marks: Marks, side: int) -> NDAr
         has_begun = change[np.arange(len(first)), np.maximum(first - 6, 0)] > 1e-9 * largest
         is_real = np.isfinite(largest) & (largest > 1e-12 * np.abs(values[:, 0])) & (first > 6)
     return np.where(is_real & has_begun, distances[first], np.inf)
+
+
+def _are_bumps(lines: Lines, node: sympy.Expr, marks: Marks, widths: NDArray) -> NDArray:
+    left, middle, right = (
+        lines.values(node, marks.line, np.clip(place, lines.axis.start, lines.axis.stop))
+        for place in (marks.position - 2 * widths, marks.position, marks.position + 2 * widths)
+    )
+    return (widths > 0) & (np.sign(left - middle) * np.sign(right - middle) >= 0)
 
 
 def _narrowest(found: list[Feature]) -> list[Feature]:

@@ -35,8 +35,12 @@ def plan_for(
     discretisation: Discretisation | None = None,
     report: Report = lambda share, text: None,
     deadline: float = math.inf,
+    patient: bool = True,
 ) -> Plan:
-    """On a mesh this grows the trunk, in a share of the time until the `deadline`."""
+    """On a mesh this grows the trunk, in a share of the time until the `deadline`.
+
+    Unless `patient`, the solves that size a model on a box end within seconds.
+    """
     recipe = recipe_of(problem, settings)
     # The run stores the choice, so that it opens alike whatever a later version would choose.
     name = choice(problem, settings.model.discretisation)[0]
@@ -46,8 +50,10 @@ def plan_for(
 
         discretisation = discretisation or discretise(problem, name, report=report)
         plan = make_reduced_plan(problem, settings, discretisation, report, deadline)
+    elif recipe == "default":
+        plan = make_plan(problem, settings, patient)
     else:
-        plan = (make_plan if recipe == "default" else make_paper_plan)(problem, settings)
+        plan = make_paper_plan(problem, settings)
     if not (count := settings.training.n_train):
         return plan
     # A whole trajectory costs many steps of the other recipes, which see few times.

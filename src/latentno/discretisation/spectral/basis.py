@@ -1,9 +1,11 @@
 """One-dimensional spectral bases on the unit interval.
 
-Stored runs hold coefficients in these bases, so their order and signs must never change.
+Part of the stored format: runs hold coefficients in these bases, so the functions, their order and
+their signs must never change.
 """
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +17,11 @@ from latentno.problem.interpolation import fourier_values
 
 @dataclass(frozen=True)
 class Constraint:
-    """Σₙ weights[n] ∂ⁿu is prescribed at one end: to zero, unless it is `lifted`."""
+    """Σₙ weights[n] ∂ⁿu is prescribed at one end: to zero, unless it `has_data`."""
 
     side: int
     weights: tuple[float, ...]
-    lifted: bool = False
+    has_data: bool = False
 
 
 @functools.cache
@@ -33,11 +35,27 @@ def quadrature(count: int, periodic: bool) -> tuple[NDArray, NDArray]:
     return (points + 1) / 2, weights / 2
 
 
+def panel_quadrature(count: int, periodic: bool, breaks: NDArray) -> tuple[NDArray, NDArray]:
+    """Gauss's rule on each panel between the breaks, as exact as `quadrature` for smooth data.
+
+    A panel gets its share of the points, by length if periodic and else by the angle
+    arccos(1 - 2x), and a few more. Those few grow with `count`, so that refining shows any error.
+    """
+    edges = np.concatenate([[0], breaks, [1]])
+    shares = np.diff(1.1 * edges if periodic else np.arccos(1 - 2 * edges) / np.pi)
+    rules = [quadrature(math.ceil(count * share + math.sqrt(count)) + 4, False) for share in shares]
+    panels = list(zip(edges, np.diff(edges), rules, strict=False))
+    return (
+        np.concatenate([start + length * points for start, length, (points, _) in panels]),
+        np.concatenate([length * weights for _, length, (_, weights) in panels]),
+    )
+
+
 class FourierBasis:
     """1, √2 cos 2πx, √2 sin 2πx, √2 cos 4πx, ...; `size` is odd."""
 
     periodic = True
-    lifted: tuple[Constraint, ...] = ()
+    with_data: tuple[Constraint, ...] = ()
 
     def __init__(self, size: int) -> None:
         self.size = self.modes = size
@@ -45,7 +63,10 @@ class FourierBasis:
         # Signed: minus for the sines. d/dx takes coefficient `partner[k]` to k, times this.
         self.frequency = 2 * np.pi * ((index + 1) // 2) * np.where(index % 2, 1, -1)
         self.partner = np.maximum(index + np.where(index % 2, 1, -1), 0)
-        self.spectrum = np.eye(size)
+
+    @functools.cached_property
+    def spectrum(self) -> NDArray:
+        return np.eye(self.size)
 
     def values(self, points: NDArray, derivative: int = 0) -> NDArray:
         return fourier_values(self.size, points, derivative)
@@ -70,9 +91,9 @@ class LegendreBasis:
     """Polynomials of degree below `size`, fitted to an operator of the given order.
 
     The first `modes` functions are orthonormal, meet the homogeneous constraints, and are the
-    eigenvectors of the operator's energy. After them comes one function for each lifted
-    constraint, which gives 1 for it, 0 for the others, and is orthogonal to all modes. So the
-    mode coefficients of a field are its L² projection, whatever its boundary data.
+    eigenvectors of the operator's energy. After them comes one boundary function for each
+    constraint with data, which gives 1 for it, 0 for the others, and is orthogonal to all modes.
+    So the mode coefficients of a field are its L² projection, whatever its boundary data.
 
     `natural` maps an end whose condition is weak to its nominal α in ∂u/∂n + αu = 0.
     """
@@ -88,7 +109,7 @@ class LegendreBasis:
     ) -> None:
         self.size, self.modes, self.order = size, size - len(constraints), order
         self.constraints, self._natural = constraints, natural
-        self.lifted = tuple(constraint for constraint in constraints if constraint.lifted)
+        self.with_data = tuple(constraint for constraint in constraints if constraint.has_data)
         degree = np.arange(size)
         self._norm = np.sqrt(2 * degree + 1)
         gap = degree - degree[:, None]
@@ -99,12 +120,12 @@ class LegendreBasis:
         )
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         frame, triangle = np.linalg.qr((rows / lengths).T, mode="complete")
-        count, is_lifted = len(constraints), [constraint.lifted for constraint in constraints]
-        lifts = frame[:, :count] @ np.linalg.inv(triangle[:count].T) / lengths.T
+        count, has_data = len(constraints), [constraint.has_data for constraint in constraints]
+        boundary = frame[:, :count] @ np.linalg.inv(triangle[:count].T) / lengths.T
         modes, self._energy = self._rotate(frame[:, count:])
         # [degree, function] Legendre coefficients, and the way back from them.
-        self.spectrum = np.hstack([modes, lifts[:, is_lifted]])
-        self.analysis = np.vstack([modes.T, rows[is_lifted]])
+        self.spectrum = np.hstack([modes, boundary[:, has_data]])
+        self.analysis = np.vstack([modes.T, rows[has_data]])
         self._derivatives = [self.spectrum]
 
     def _end(self, side: int, derivative: int = 0) -> NDArray:
@@ -147,7 +168,7 @@ class LegendreBasis:
         return self._derivatives[order]
 
     def values(self, points: NDArray, derivative: int = 0) -> NDArray:
-        """[point, function] values of the modes, then of the lifts."""
+        """[point, function] values of the modes, then of the boundary functions."""
         return self._legendre(points) @ self._differentiated(derivative)
 
     def coordinates(self, points: NDArray) -> NDArray:
@@ -171,21 +192,21 @@ class LegendreBasis:
             return np.ones(self.modes)
         matrix = self._projected(order)
         if order == self.order == 2 and not self._natural and all(a >= 0 for _, a in self._robin):
-            if not self.lifted:
+            if not self.with_data:
                 return -self._energy
             matrix[:, : self.modes] = np.diag(-self._energy)  # the rest is only rounding
         return matrix
 
     @functools.cached_property
     def stiffness(self) -> tuple[NDArray, NDArray]:
-        """The energy of each mode, and the [mode, lift] force that each lift puts on it."""
+        """The energy of each mode, and the [mode, boundary function] force that those put on it."""
         slopes = self._differentiated(1)
         if self.order % 2:
             return self._energy, -slopes[:, : self.modes].T @ slopes[:, self.modes :]
         force = self._projected(self.order)[:, self.modes :] * (1 if self.order == 2 else -1)
-        lifts, modes = self.spectrum[:, self.modes :], self.spectrum[:, : self.modes]
+        boundary, modes = self.spectrum[:, self.modes :], self.spectrum[:, : self.modes]
         for side, alpha in self._natural:
-            flux = ((2 * side - 1) * self._end(side, 1) + alpha * self._end(side)) @ lifts
+            flux = ((2 * side - 1) * self._end(side, 1) + alpha * self._end(side)) @ boundary
             force = force - np.outer(self._end(side) @ modes, flux)
         return self._energy, force
 

@@ -1,4 +1,4 @@
-"""Boundary data as coefficients of the lift functions."""
+"""Boundary data as coefficients of the boundary functions."""
 
 import functools
 import operator
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from latentno.discretisation.spectral.basis import Basis, LegendreBasis
 from latentno.discretisation.spectral.data_terms import DataTerms
+from latentno.discretisation.spectral.features import Breaks
 from latentno.discretisation.spectral.projection import interior, spread
 from latentno.discretisation.spectral.system import System, Term
 from latentno.problem.conditions import Face
@@ -18,21 +19,21 @@ from latentno.problem.interpolation import along
 from latentno.problem.symbols import Jet
 
 
-class BoundaryLift:
+class BoundaryValues:
     """The part of one state's extended coefficients that its conditions prescribe."""
 
-    def __init__(self, system: System, state: Jet, bases: Sequence[Basis]) -> None:
+    def __init__(self, system: System, state: Jet, bases: Sequence[Basis], breaks: Breaks) -> None:
         self._bases = bases
         self.faces: list[DataTerms] = []
         claims: list[NDArray] = []
         space = system.problem.space
-        shape = tuple(basis.modes + len(basis.lifted) for basis in bases)
+        shape = tuple(basis.modes + len(basis.with_data) for basis in bases)
         for axis, constraint, data in system.boundary[state]:
-            if constraint.lifted:
+            if constraint.has_data:
                 index, term = space.index(axis), Term(data, face=Face(axis, constraint.side))
                 name = f"boundary {state} {len(claims)}"
-                self.faces.append(DataTerms(system, bases, [term], name, as_boundary=True))
-                slot = np.arange(shape[index]) == bases[index].modes + bases[index].lifted.index(
+                self.faces.append(DataTerms(system, bases, [term], name, breaks, as_boundary=True))
+                slot = np.arange(shape[index]) == bases[index].modes + bases[index].with_data.index(
                     constraint
                 )
                 rank = spread(slot / len(constraint.weights), index, len(space))
@@ -57,8 +58,13 @@ class BoundaryLift:
         return self.padded(modes, xp) + self.coefficients(bound, time, xp)
 
     def padded(self, modes: Array, xp: ModuleType) -> Array:
-        """The modes, with zeros for the lifts."""
-        return xp.pad(modes, [(0, 0), (0, 0), *((0, len(basis.lifted)) for basis in self._bases)])
+        """The modes, with zeros for the boundary functions."""
+        extra = [len(basis.with_data) for basis in self._bases]
+        if xp is not np:
+            return xp.pad(modes, [(0, 0), (0, 0), *((0, count) for count in extra)])
+        result = np.zeros((*modes.shape[:2], *np.add(modes.shape[2:], extra)))  # np.pad is slow
+        interior(result, self._bases)[...] = modes
+        return result
 
     def smooth(
         self, weights: Sequence[float], bound: Mapping[str, Array], time: Array, xp: ModuleType
@@ -78,8 +84,8 @@ class BoundaryLift:
                 continue
             own, coupling = basis.stiffness
             energy = energy + weights[index] * spread(own, index, count)
-            if basis.lifted:
-                lifts = data[(..., slice(basis.modes, None), *[slice(None)] * (count - 1 - index))]
-                pushed = weights[index] * along(coupling, lifts, index + 2, xp)
-                force = force + interior(pushed, self._bases)
+            if basis.with_data:
+                values = data[(..., slice(basis.modes, None), *[slice(None)] * (count - 1 - index))]
+                own_force = weights[index] * along(coupling, values, index + 2, xp)
+                force = force + interior(own_force, self._bases)
         return force / energy

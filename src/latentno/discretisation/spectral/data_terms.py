@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 
 from latentno.discretisation.spectral.basis import Basis
+from latentno.discretisation.spectral.features import Breaks
 from latentno.discretisation.spectral.grid import Grid
 from latentno.discretisation.spectral.projection import Projection
 from latentno.discretisation.spectral.system import System, Term
@@ -15,8 +16,8 @@ from latentno.problem.conditions import Face
 from latentno.problem.functions import Array
 from latentno.problem.symbols import Jet, as_jet, jets, split_terms
 
-# Quadrature points per mode, by the number of space axes, for data that is projected only once.
-_FINE = {1: 12, 2: 4, 3: 2}
+# Part of the stored format. Data that is projected once gets 24/(d(d + 1)) points for each mode
+# along each of d axes, which keeps their product in bounds, and no more than this many.
 _FINEST = 2048
 
 
@@ -42,10 +43,11 @@ class DataTerms:
         bases: Sequence[Basis],
         terms: Sequence[Term],
         name: str,
+        breaks: Breaks,
         as_boundary: bool = False,
     ) -> None:
         self._system, self._bases, self._name = system, bases, name
-        self._as_boundary = as_boundary
+        self._breaks, self._as_boundary = breaks, as_boundary
         self._projection = functools.cache(self._new_projection)
         groups: dict[tuple, sympy.Expr] = {}
         for expression, flux, face in terms:
@@ -70,10 +72,11 @@ class DataTerms:
             elif kind == "timed":
                 count = 3 * basis.size // 2
             else:
-                ratio = _FINE[len(problem.space)] if kind == "fixed" else 4 / len(problem.space)
+                axes = len(problem.space)
+                ratio = 24 / (axes * (axes + 1)) if kind == "fixed" else 4 / axes
                 count = max(min(int(ratio * basis.size), _FINEST), 3 * basis.size // 2, *sensors)
             counts[axis] = count + 1
-        grid = Grid.quadrature(problem, counts)
+        grid = Grid.quadrature(problem, counts, None if linear else self._breaks)
         if face is None:
             return Projection(self._bases, grid, flux)
         skip = face.axis if self._as_boundary else ""

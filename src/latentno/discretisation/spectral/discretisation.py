@@ -50,4 +50,4 @@ class SpectralDiscretisation(Discretisation):
         seconds: float | None = None,
         report: Report | None = None,
     ) -> ReferenceSolver:
-        return Solver(self.problem, where, tolerance)
+        return Solver(self.problem, where, tolerance, seconds, report)

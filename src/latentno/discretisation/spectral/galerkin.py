@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
+from latentno.discretisation.spectral import transforms
 from latentno.discretisation.spectral.basis import Basis, fourier_basis, legendre_basis
-from latentno.discretisation.spectral.boundary import BoundaryLift
+from latentno.discretisation.spectral.boundary import BoundaryValues
 from latentno.discretisation.spectral.data_terms import DataTerms, separate
+from latentno.discretisation.spectral.features import Breaks
 from latentno.discretisation.spectral.grid import Fields, Grid
 from latentno.discretisation.spectral.projection import Projection, interior, spread, synthesize
 from latentno.discretisation.spectral.system import System, Term
@@ -27,7 +29,7 @@ from latentno.problem.symbols import Jet, as_jet, coordinate, jets
 # What `bind` has worked out from the inputs: arrays with one row per sample.
 Bound = dict[str, Array]
 States = list[Array]
-# Grid points for each mode: a product of two fields then has no aliasing.
+# Part of the stored format. Grid points for each mode: a product of two fields has no aliasing.
 _OVERSAMPLING = 1.5
 
 
@@ -40,6 +42,8 @@ class LinearTerm(NamedTuple):
 
 
 class GridTerm(NamedTuple):
+    """A term that is nonlinear or has a varying coefficient, and so is evaluated on the grid."""
+
     row: int
     expression: sympy.Expr
     flux: str
@@ -47,26 +51,40 @@ class GridTerm(NamedTuple):
 
 
 class Forcing(NamedTuple):
-    """For each state, its projected sources and the coefficients of its boundary lifts."""
+    """For each state, its projected sources and the coefficients of its boundary functions."""
 
     sources: States
-    lifts: States
+    boundary: States
 
 
 class Galerkin:
-    """`sizes` counts the Fourier modes or polynomials on each space axis. `robin` has a nominal
+    """dcₖ/dt = ∫ φₖ f(u) dx for u_t = f(u), with u = Σₖ cₖ φₖ + the boundary functions' part.
+
+    `sizes` counts the Fourier modes or polynomials on each space axis. `robin` has a nominal
     coefficient for each weak condition; it shapes the basis, and does not change the solution.
+    `breaks` cut the quadrature of data into panels. `for_solver` allows a grid that suits the FFT.
     """
 
     def __init__(
-        self, system: System, sizes: Sequence[int], robin: Sequence[float] | None = None
+        self,
+        system: System,
+        sizes: Sequence[int],
+        robin: Sequence[float] | None = None,
+        breaks: Breaks | None = None,
+        for_solver: bool = False,
     ) -> None:
         self.system, self.problem = system, system.problem
         self.sizes, self.states = tuple(sizes), system.states
+        self._breaks = breaks or {}
         self.robin = tuple(robin or [0.0] * len(system.weak))
         self.bases = [self._bases(state) for state in self.states]
         self.shapes = [tuple(basis.modes for basis in bases) for bases in self.bases]
+        long = [for_solver and transforms.pays(b.size, b.periodic) for b in self.bases[0]]
         counts = [math.ceil(_OVERSAMPLING * size) for size in sizes]
+        counts = [
+            transforms.fast_length(n) if fft else n for n, fft in zip(counts, long, strict=True)
+        ]
+        self._by_fft = any(long)
         volume = Grid.quadrature(self.problem, dict(zip(self.problem.space, counts, strict=True)))
         self.grid = functools.cache(lambda face=None: volume.on(face) if face else volume)
 
@@ -75,11 +93,17 @@ class Galerkin:
         self._sources = [self._sort_terms(row) for row in range(len(self.states))]
         at_start = {coordinate("t"): sympy.S.Zero}
         self._initial = [
-            DataTerms(system, bases, [Term(system.initial[s].xreplace(at_start))], f"initial {s}")
+            DataTerms(
+                system,
+                bases,
+                [Term(system.initial[s].xreplace(at_start))],
+                f"initial {s}",
+                self._breaks,
+            )
             for s, bases in zip(self.states, self.bases, strict=True)
         ]
-        self.lifts = [
-            BoundaryLift(system, state, bases)
+        self.boundaries = [
+            BoundaryValues(system, state, bases, self._breaks)
             for state, bases in zip(self.states, self.bases, strict=True)
         ]
         self._projections = [
@@ -89,7 +113,9 @@ class Galerkin:
         self._steady: dict[tuple[sympy.Expr, Face | None], str] = {}
         self._expressions = [self._hoist(term.expression, term.face) for term in self.grid_terms]
         self._fixed = self._steady_values({}, np)
+        self._multiples = self._find_multiples() if for_solver else {}
         self._matrix = functools.cache(self._new_matrix)
+        self._derivative = functools.cache(self._new_derivative)
 
     def _bases(self, state: Jet) -> list[Basis]:
         bases: list[Basis] = []
@@ -136,7 +162,23 @@ class Galerkin:
             else:
                 sources.append(Term(expression, flux, face))
         self.grid_terms += [GridTerm(row, value, *key) for key, value in on_grid.items()]
-        return DataTerms(self.system, self.bases[row], sources, f"source {self.states[row]}")
+        return DataTerms(
+            self.system, self.bases[row], sources, f"source {self.states[row]}", self._breaks
+        )
+
+    def _find_multiples(self) -> dict[int, tuple[int, float]]:
+        """The terms on the grid that are a number times an earlier one, as a reaction is in the
+        equations of its reactant and its product."""
+        first: dict[tuple[object, ...], tuple[int, float]] = {}
+        found = {}
+        for index, (row, expression, flux, face) in enumerate(self.grid_terms):
+            factor, rest = expression.as_coeff_Mul()
+            earlier, unit = first.setdefault(
+                (rest, flux, face, *self.bases[row]), (index, float(factor))
+            )
+            if earlier != index and unit:
+                found[index] = earlier, float(factor) / unit
+        return found
 
     def _zero_on(self, face: Face) -> dict[sympy.Symbol, sympy.Expr]:
         """The derivatives that a basis makes zero on this face."""
@@ -145,7 +187,7 @@ class Galerkin:
             for state in self.states
             for axis, constraint, _ in self.system.boundary[state]
             if (axis, constraint.side) == face
-            and not constraint.lifted
+            and not constraint.has_data
             and not any(constraint.weights[:-1])
         }
 
@@ -174,7 +216,11 @@ class Galerkin:
 
     def bind(self, inputs: Mapping[str, Array], xp: ModuleType = np) -> Bound:
         """Everything that depends on the scaled inputs, but not on time or on the state."""
-        data = [*self._sources, *self._initial, *(f for lift in self.lifts for f in lift.faces)]
+        data = [
+            *self._sources,
+            *self._initial,
+            *(f for boundary in self.boundaries for f in boundary.faces),
+        ]
         kept = {name for terms in data for name in terms.inputs_kept}
         for expression in (*self._expressions, *(term.coefficient for term in self.linear_terms)):
             kept |= {jet.name for jet in jets(expression)}
@@ -190,10 +236,10 @@ class Galerkin:
         ]
 
     def extend(self, states: States, bound: Bound, time: Array, xp: ModuleType = np) -> States:
-        """The states with the coefficients of their boundary lifts appended along each axis."""
+        """The states with the coefficients of their boundary functions appended along each axis."""
         return [
-            lift.extend(modes, bound, time, xp)
-            for lift, modes in zip(self.lifts, states, strict=True)
+            boundary.extend(modes, bound, time, xp)
+            for boundary, modes in zip(self.boundaries, states, strict=True)
         ]
 
     def fields(
@@ -201,6 +247,8 @@ class Galerkin:
     ) -> Fields:
         def state(jet: Jet) -> Array:
             row = self.states.index(jet.state)
+            if self._by_fft and xp is np and grid is self.grid():
+                return transforms.to_grid(extended[row], self.bases[row], grid, jet)
             return synthesize(extended[row], self.bases[row], grid, jet, xp)
 
         known = {name: bound[name] for name in self._steady.values() if name in bound}
@@ -210,7 +258,10 @@ class Galerkin:
         """What the rates need at these times, whatever the states."""
         return Forcing(
             [source.at(bound, time, xp) for source in self._sources],
-            [lift.coefficients(bound, time, xp) if lift.faces else None for lift in self.lifts],
+            [
+                boundary.coefficients(bound, time, xp) if boundary.faces else None
+                for boundary in self.boundaries
+            ],
         )
 
     def rates(
@@ -224,22 +275,31 @@ class Galerkin:
         """The time derivative of each state, as the equations demand it."""
         forcing = forcing or self.forcing(bound, time, xp)
         extended = [
-            modes if data is None else lift.padded(modes, xp) + data
-            for lift, modes, data in zip(self.lifts, states, forcing.lifts, strict=True)
+            modes if data is None else boundary.padded(modes, xp) + data
+            for boundary, modes, data in zip(self.boundaries, states, forcing.boundary, strict=True)
         ]
-        fields = functools.cache(
-            lambda face: self.fields(extended, bound, time, self.grid(face), xp)
-        )
+        faces = {None, *(term.face for term in self.grid_terms)}
+        fields = {face: self.fields(extended, bound, time, self.grid(face), xp) for face in faces}
         rates = list(forcing.sources)
         for row, jet, coefficient in self.linear_terms:
             derivative = self._differentiate(extended, row, jet, xp)
-            rates[row] = rates[row] + fields(None)(coefficient) * derivative
-        for term, expression, project in zip(
-            self.grid_terms, self._expressions, self._projections, strict=True
-        ):
-            rates[term.row] = rates[term.row] + project(fields(term.face)(expression), xp)
+            rates[row] = rates[row] + fields[None](coefficient) * derivative
+        projected: States = []
+        for index, (row, _, flux, face) in enumerate(self.grid_terms):
+            if index in self._multiples:
+                earlier, factor = self._multiples[index]
+                projected.append(factor * projected[earlier])
+            elif self._by_fft and xp is np and face is None:
+                values = fields[face](self._expressions[index])
+                projected.append(transforms.to_modes(values, self.bases[row], self.grid(), flux))
+            else:
+                projected.append(
+                    self._projections[index](fields[face](self._expressions[index]), xp)
+                )
+            rates[row] = rates[row] + projected[-1]
         return [
-            xp.broadcast_to(rate, state.shape) for rate, state in zip(rates, states, strict=True)
+            rate if np.shape(rate) == state.shape else xp.broadcast_to(rate, state.shape)
+            for rate, state in zip(rates, states, strict=True)
         ]
 
     def _new_matrix(self, target: Basis, source: Basis, order: int, axis: str) -> Array:
@@ -257,14 +317,24 @@ class Galerkin:
             for target, source, axis in zip(self.bases[row], sources, space, strict=True)
         ]
 
-    def _differentiate(self, extended: States, row: int, jet: Jet, xp: ModuleType) -> Array:
-        values, factor = extended[self.states.index(jet.state)], np.ones(())
+    def _new_derivative(self, row: int, jet: Jet) -> tuple[int, dict[int, Array], Array]:
+        """The jet's state, the full matrices by array axis, and the product of the diagonal."""
+        full, factor = {}, np.ones(())
         for index, matrix in enumerate(self.matrices(row, jet)):
             if matrix.ndim == 2:
-                values = along(matrix, values, index + 2, xp)
+                full[index + 2] = matrix
             elif jet.order(self.problem.space[index]):
                 factor = factor * spread(matrix, index, len(self.sizes))
-        return interior(values, self.bases[row]) * factor
+        return self.states.index(jet.state), full, factor
+
+    def _differentiate(self, extended: States, row: int, jet: Jet, xp: ModuleType) -> Array:
+        column, full, factor = self._derivative(row, jet)
+        values = extended[column]
+        for axis, matrix in full.items():
+            values = along(matrix, values, axis, xp)
+        if values.shape[2:] != self.shapes[row]:
+            values = interior(values, self.bases[row])
+        return values * factor
 
     def symbol(self, row: int, jet: Jet) -> Array | None:
         """The eigenvalue of the jet's derivative on each mode, if the bases give it one."""

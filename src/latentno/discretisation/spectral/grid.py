@@ -11,7 +11,8 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from latentno.discretisation.spectral.basis import Basis, quadrature
+from latentno.discretisation.spectral.basis import Basis, panel_quadrature, quadrature
+from latentno.discretisation.spectral.tape import Tape
 from latentno.problem.conditions import Face
 from latentno.problem.functions import Array, Evaluator
 from latentno.problem.interpolation import along, interpolation_matrix, spline_weights
@@ -30,12 +31,21 @@ class Grid:
     ) -> None:
         self.problem, self.points, self.weights = problem, dict(points), dict(weights or {})
         self.shape = tuple(len(self.points[axis]) for axis in problem.space)
+        self.tape = Tape()
         self.basis_values = functools.cache(self._basis_values)
         self.sensor_weights = functools.cache(self._sensor_weights)
 
     @classmethod
-    def quadrature(cls, problem: Problem, counts: Mapping[str, int]) -> "Grid":
+    def quadrature(
+        cls,
+        problem: Problem,
+        counts: Mapping[str, int],
+        breaks: Mapping[str, NDArray] | None = None,
+    ) -> "Grid":
+        """About so many points on each axis, in panels along those that have `breaks`."""
         rules = {axis: quadrature(counts[axis], problem.axes[axis].periodic) for axis in counts}
+        for axis, points in (breaks or {}).items():
+            rules[axis] = panel_quadrature(counts[axis], problem.axes[axis].periodic, points)
         return cls(problem, *({axis: rules[axis][part] for axis in rules} for part in (0, 1)))
 
     def on(self, face: Face) -> "Grid":
@@ -85,11 +95,15 @@ class Fields:
         self._grid, self._xp, self._inputs, self._time = grid, xp, inputs, time
         self._state, self._known = state, known
         self._space = grid.problem.space
-        self._evaluate = Evaluator(xp, self._lookup)
+        self._evaluate = (
+            grid.tape.evaluator(self._lookup) if xp is np else Evaluator(xp, self._lookup)
+        )
 
     def __call__(self, expression: sympy.Expr) -> Array:
         values = self._evaluate(expression)
-        return np.full((1,) * (2 + len(self._space)), values) if np.ndim(values) == 0 else values
+        if getattr(values, "ndim", 0):
+            return values
+        return np.array(values, ndmin=2 + len(self._space))
 
     def _lookup(self, symbol: sympy.Symbol) -> Array:
         if symbol.name in self._known:

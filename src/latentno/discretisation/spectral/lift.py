@@ -51,8 +51,12 @@ def unsettled_terms(galerkin: Galerkin) -> dict[str, LinearTerm]:
 
 
 class Lift:
-    """`nominal` has the mean of each unsettled coefficient. Boundary data reaches as far inwards
-    as it would spread in the time `penetration`. Times are on the unit scale."""
+    """g(t) + exp((t - t₀)L) (c(t₀) - g(t₀)), where g carries the boundary data inwards and L holds
+    the linear terms that are diagonal in the modes. Its formulas are part of the stored format.
+
+    `nominal` has the mean of each unsettled coefficient. Boundary data reaches as far inwards
+    as it would spread in the time `penetration`. Times are on the unit scale.
+    """
 
     def __init__(
         self,
@@ -122,15 +126,15 @@ class Lift:
 
     def boundary(self, bound: Bound, time: Array, xp: ModuleType) -> States:
         galerkin, parts = self.galerkin, []
-        for state, lift in zip(galerkin.states, galerkin.lifts, strict=True):
+        for state, values in zip(galerkin.states, galerkin.boundaries, strict=True):
             weights = [0.0] * len(galerkin.sizes)
-            for row, jet, coefficient in self._terms(bound, xp) if lift.faces else ():
+            for row, jet, coefficient in self._terms(bound, xp) if values.faces else ():
                 for index, axis in enumerate(galerkin.problem.space):
                     order = galerkin.problem.orders[axis][state.name] or 2
                     own = galerkin.states[row].name == state.name
                     if own and jet == Jet(state.name, axis * order):
                         weights[index] = weights[index] + self._penetration * abs(coefficient)
-            parts.append(lift.smooth(weights, bound, time, xp))
+            parts.append(values.smooth(weights, bound, time, xp))
         return parts
 
     def _symbols(self, bound: Bound, xp: ModuleType) -> tuple[_Blocks, _Blocks]:

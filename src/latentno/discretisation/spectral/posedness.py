@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -15,10 +16,12 @@ from latentno.problem.conditions import Face
 from latentno.problem.equations import unknown_jets
 from latentno.problem.interpolation import MAX_SPLINE_DERIVATIVE
 from latentno.problem.problem import Problem, select
+from latentno.problem.schema import REVERSE_TIME
 from latentno.problem.symbols import Jet, differentiate, expand_fluxes, jets, show
 
 _SAMPLES = 32
-_POINTS = {1: 48, 2: 12, 3: 6}
+# Coefficients are looked at on about this many points, and on no more than 48 along an axis.
+_POINTS = 144
 _WAVENUMBERS = (1e4, 1e5)
 _TIMES = np.array([[0.01, 0.5, 0.99]])
 _FACE_TIMES = np.linspace(0.01, 0.99, 12)[None]
@@ -33,7 +36,7 @@ def check_well_posed(system: System, inputs: Mapping[str, NDArray]) -> None:
             "or keep it inside a term of the form diff(k*u_x, x)."
         )
     inputs = select(inputs, slice(_SAMPLES))
-    grid = Grid.quadrature(problem, dict.fromkeys(problem.space, _POINTS[len(problem.space)]))
+    grid = _probe_grid(problem)
     with np.errstate(all="ignore"):
         for state, value in system.initial.items():
             if not np.isfinite(grid.evaluator(np, inputs, np.zeros((1, 1)))(value)).all():
@@ -51,6 +54,37 @@ def check_well_posed(system: System, inputs: Mapping[str, NDArray]) -> None:
                 _check_degenerate_ends(system, inputs, grid, axis, name)
 
 
+def starts_finite(system: System, inputs: Mapping[str, NDArray]) -> bool:
+    """Whether the rates are finite for the initial values as stated, not as a series has them."""
+    problem, grid = system.problem, _probe_grid(system.problem)
+    rates = [expand_fluxes(rate, problem.over) for rate in problem.rates.values()]
+    with np.errstate(all="ignore"):
+        values = [_at_start(system, rate, inputs, grid, np.full((1, 1), 1e-12)) for rate in rates]
+    return all(np.isfinite(part).all() for part in values)
+
+
+def unstable_modes(system: System, inputs: Mapping[str, NDArray], axis: str) -> int:
+    """How many half waves along the axis grow by themselves.
+
+    In u_t = -a u_xx - b u_xxxx those with k² < a/b do, at rates up to a²/4b. A basis that ends
+    among them has nowhere to dissipate what they gain.
+    """
+    problem, grid, found = system.problem, _probe_grid(system.problem), [0.0]
+    for state in system.states:
+        coefficients = _coefficients(problem, state)
+        if {second := state.along(2 * axis), fourth := state.along(4 * axis)} <= set(coefficients):
+            with np.errstate(all="ignore"):
+                a, b = (-_frozen(system, coefficients[j], inputs, grid) for j in (second, fourth))
+                grows = (a > 0) & (b > 0) & (a**2 * problem.axes["t"].length > 8 * b)
+                found.append(np.sqrt(np.where(grows, a / b, 0)).max())
+    return math.ceil(max(found) * problem.axes[axis].length / np.pi)
+
+
+def _probe_grid(problem: Problem) -> Grid:
+    count = min(48, math.ceil(_POINTS ** (1 / len(problem.space))))
+    return Grid.quadrature(problem, dict.fromkeys(problem.space, count))
+
+
 def _coefficients(problem: Problem, state: Jet) -> dict[Jet, sympy.Expr]:
     rate = expand_fluxes(problem.rates[state], problem.over)
     return {jet: rate.diff(jet.symbol) for jet in unknown_jets(rate, problem.unknowns)}
@@ -63,7 +97,18 @@ def _frozen(
     grid: Grid,
     times: NDArray = _TIMES,
 ) -> NDArray:
-    """The expression with the unknowns at their initial values."""
+    """The expression with the unknowns at their initial values; 0 where that is not finite."""
+    values = _at_start(system, expression, inputs, grid, times)
+    return np.where(np.isfinite(values), values, 0)
+
+
+def _at_start(
+    system: System,
+    expression: sympy.Expr,
+    inputs: Mapping[str, NDArray],
+    grid: Grid,
+    times: NDArray,
+) -> NDArray:
     problem, rules = system.problem, {}
     for jet in unknown_jets(expression, problem.unknowns):
         rules[jet.symbol] = functools.reduce(
@@ -75,9 +120,8 @@ def _frozen(
     too_high = [jet for jet in jets(expression) if len(jet.subscript) > MAX_SPLINE_DERIVATIVE]
     expression = expression.xreplace({jet.symbol: sympy.S.Zero for jet in too_high})
     if expression.has(sympy.nan, sympy.zoo, sympy.I):
-        expression = sympy.S.Zero
-    values = grid.evaluator(np, inputs, times)(system.scaled(expression))
-    return np.where(np.isfinite(values), values, 0)
+        return grid.evaluator(np, inputs, times)(sympy.S.Zero) * np.nan
+    return grid.evaluator(np, inputs, times)(system.scaled(expression))
 
 
 def _check_growth(system: System, inputs: Mapping[str, NDArray], grid: Grid) -> None:
@@ -109,7 +153,8 @@ def _check_growth(system: System, inputs: Mapping[str, NDArray], grid: Grid) -> 
             raise InputError(
                 f"equations: the problem is ill-posed. Ripples along {along} grow the faster the "
                 "finer they are, as in backward diffusion. Check the sign of the highest space "
-                "derivative, and that its coefficient keeps that sign for every input."
+                "derivative, and that its coefficient keeps that sign for every input. "
+                + REVERSE_TIME
             )
 
 

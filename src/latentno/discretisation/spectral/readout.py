@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 
 from latentno.discretisation.spectral.galerkin import Galerkin, States
@@ -15,8 +16,8 @@ from latentno.discretisation.spectral.projection import spread, synthesize
 from latentno.discretisation.spectral.sampling import OnGrid, Scattered, unit_grid
 from latentno.discretisation.where import Where
 from latentno.problem.conditions import Face
-from latentno.problem.functions import Array
-from latentno.problem.symbols import Jet
+from latentno.problem.functions import Array, floor, step
+from latentno.problem.symbols import Jet, coordinate
 
 
 class Readout:
@@ -37,7 +38,7 @@ class Readout:
             (state.name, self._points.axis_of(axis), mask, Face(axis, constraint.side), data)
             for state in galerkin.states
             for axis, constraint, data in galerkin.system.boundary[state]
-            if len(grid.points) > 1 and constraint.lifted and len(constraint.weights) == 1
+            if len(grid.points) > 1 and constraint.has_data and len(constraint.weights) == 1
             for mask in [grid.points[axis] == constraint.side]
             if mask.any() and not state.subscript
         ]
@@ -100,7 +101,9 @@ class Readout:
     ) -> list[Array]:
         """The values for each of `_places`. Those that are not finite do not count: a formula
         such as sin(x)/x has no value at a point where its series has."""
-        parts: list[Any] = [(d, face, time) for n, _, _, face, d in self._faces if n == name]
+        parts: list[Any] = [
+            (d, face, _just_before(time, d, xp)) for n, _, _, face, d in self._faces if n == name
+        ]
         start = (self._galerkin.system.initial[Jet(name)], None, np.zeros((1, 1)))
         with np.errstate(all="ignore"):
             return [
@@ -130,6 +133,13 @@ class Readout:
             out += offset
         if self._inside is not None:
             out[:, :, ~self._inside] = np.nan
+
+
+def _just_before(time: Array, data: sympy.Expr, xp: ModuleType) -> Array:
+    """On a jump, the series holds the state just before it, and so must the data."""
+    if not any(jump.has(coordinate("t")) for jump in data.atoms(step, floor)):
+        return time
+    return time - (1e-12 if xp is np else 4e-7)
 
 
 def _may_start(time: Array) -> bool:

@@ -36,6 +36,8 @@ class Term(NamedTuple):
 
 
 class BoundaryData(NamedTuple):
+    """A condition that a basis holds: the constraint's left side equals `data`."""
+
     axis: str
     constraint: Constraint
     data: sympy.Expr
@@ -43,6 +45,11 @@ class BoundaryData(NamedTuple):
 
 @dataclass
 class System:
+    """The rate of each state as a sum of terms, with its initial value and boundary data.
+
+    With x = start + length·x̂ on each axis and u = offset + scale·û, the rates are dû/dt̂.
+    """
+
     problem: Problem
     scales: Scales = field(default_factory=dict)
 
@@ -100,7 +107,7 @@ class System:
             top = len(condition.weights) - 1
             weights = tuple(w * length ** (top - n) for n, w in enumerate(condition.weights))
             data = self._as_state(Jet(state.name), condition.data * length**top, weights[0])
-            constraint = Constraint(condition.face.side, weights, lifted=not data.is_zero)
+            constraint = Constraint(condition.face.side, weights, has_data=not data.is_zero)
             if state.subscript:
                 rate = differentiate(condition.data, "t", self.problem.over)
                 data = self._as_state(state, rate * length**top)
@@ -110,17 +117,17 @@ class System:
     def _terms(self, state: Jet) -> list[Term]:
         problem = self.problem
         factor = problem.axes["t"].length / self.scale_of(state)[1]
-        physical = [self._split_flux(term) for term in self._summands(problem.rates[state])]
+        physical = [self._split_flux(term) for term in self.summands(problem.rates[state])]
         physical += self._penalties(state)
         terms = []
         for expression, flux, face in physical:
             across = face.axis if face else flux
             length = problem.axes[across].length if across else 1
             scaled = self.scaled(expression) * (factor / length)
-            terms += [Term(part, flux, face) for part in self._summands(scaled)]
+            terms += [Term(part, flux, face) for part in self.summands(scaled)]
         return terms
 
-    def _summands(self, expression: sympy.Expr) -> list[sympy.Expr]:
+    def summands(self, expression: sympy.Expr) -> list[sympy.Expr]:
         return split_terms(expression, lambda part: self.varies(part, self.problem.space))
 
     def _split_flux(self, term: sympy.Expr) -> Term:

@@ -22,6 +22,8 @@ Phases = dict[str, Array]
 
 
 class Encoder:
+    """(aligned values - mean) · axes for each input and state, and the window's number."""
+
     def __init__(self, galerkin: Galerkin, plan: Plan) -> None:
         self._galerkin, self._plan, self._problem = galerkin, plan, galerkin.problem
         self.inputs = [name for name in self._problem.inputs if f"axes/{name}" in plan.arrays]

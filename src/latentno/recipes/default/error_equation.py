@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from latentno.discretisation.base import Arrays
 from latentno.discretisation.spectral.galerkin import Galerkin, States
 from latentno.discretisation.spectral.lift import Lift
-from latentno.discretisation.spectral.solver.refinement import allowed_sizes
+from latentno.discretisation.spectral.solver.levels import allowed_sizes
 from latentno.discretisation.where import Where
 from latentno.models.variance import Run
 from latentno.problem.problem import chunks, sample_count, select

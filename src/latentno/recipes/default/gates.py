@@ -1,6 +1,6 @@
 """A learned skip path that is diagonal in the modes.
 
-How a mode answers a push depends only on the time and on how stiff the mode is. So one small
+How a mode answers a forcing depends only on the time and on how stiff the mode is. So one small
 table of weights, shared by all modes, learns what a dense layer would have to learn for each.
 """
 
@@ -10,13 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+# Part of the stored format, as are the gains: trained weights mean nothing with other values.
 _DEGREE = 7
 # Gates start at zero and must reach about one: these let them get there in a few hundred steps.
 _GAIN_OF_CONSTANT, _GAIN_IN_TIME = 4.0, 2.0
 
 
 class Gates(eqx.Module):
-    """For each state and probe, a polynomial in time and in how unsettled a mode still is."""
+    """For each state and probe, a polynomial in time and in how unsettled a mode still is.
+
+    w(s, q) = Σᵢⱼ gainᵢ Mᵢⱼ Tᵢ(2s - 1) Tⱼ(2q - 1), for Chebyshev's T and q = 1/(1 + |L|s/4).
+    """
 
     matrix: Float[Array, "time_degree state*probe*degree"]
 

@@ -40,6 +40,11 @@ class Rollouts(NamedTuple):
 
 
 class ProjectedLoss:
+    """The mean over samples of (mean over s of Σₖ e^(-κs) dₖ²/(1 + |Lₖ|))^½, relative to the state.
+
+    d = f(c) - c' is the defect over a window, |L| the stiffness and κ the causality.
+    """
+
     steps = _STEPS
 
     def __init__(self, operator: SpectralOperator) -> None:

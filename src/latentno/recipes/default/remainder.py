@@ -18,7 +18,10 @@ _PENETRATIONS = (4.0, 1.0, 1 / 4, 1 / 16, 1 / 64)
 
 
 class Remainder:
-    """Arrays are [sample and window, time, *modes], one for each state."""
+    """c - lift in each window, and what is left of it after stages of ideal gates.
+
+    Arrays are [sample and window, time, *modes], one for each state.
+    """
 
     def __init__(
         self, survey: Survey, galerkin: Galerkin, nominal: dict[str, float], windows: int
@@ -36,7 +39,7 @@ class Remainder:
             left = self._left_by(Lift(galerkin, nominal, True, penetration))
             return _size(left) * math.sqrt(10 + _speed(left).mean())
 
-        carries = any(lift.faces for lift in galerkin.lifts)
+        carries = any(values.faces for values in galerkin.boundaries)
         self.penetration = min(_PENETRATIONS, key=roughness) if carries else 1.0
         moving, still = (Lift(galerkin, nominal, e, self.penetration) for e in (True, False))
         self.evolves = _size(self._left_by(moving)) <= 1.5 * _size(self._left_by(still))
@@ -50,7 +53,7 @@ class Remainder:
         # What each number of stages would leave to the decoder, and what its last probes see.
         self.stages, self._learned = 0, self._whole
         self._response: States = [np.zeros_like(part) for part in self._whole]
-        self._pushes: States = []
+        self._forcings: States = []
 
     @property
     def share(self) -> float:
@@ -61,27 +64,28 @@ class Remainder:
         """Add a stage of ideal gates, if that leaves less than this part of what was left."""
         responses = zip(*(np.split(r, len(self._starts)) for r in self._response), strict=True)
         with np.errstate(all="ignore"):
-            pushes = _joined(
-                [self._push(*pair) for pair in zip(self._starts, responses, strict=True)]
+            forcings = _joined(
+                [self._forcing(*pair) for pair in zip(self._starts, responses, strict=True)]
             )
-            pushes = [
-                p + r * c for p, r, c in zip(pushes, self._rates, self._response, strict=True)
+            forcings = [
+                p + r * c for p, r, c in zip(forcings, self._rates, self._response, strict=True)
             ]
             response = [
-                self._relaxed(push, rate) for push, rate in zip(pushes, self._rates, strict=True)
+                self._relaxed(forcing, rate)
+                for forcing, rate in zip(forcings, self._rates, strict=True)
             ]
             left = [self._unexplained(row, part) for row, part in enumerate(response)]
             if not _size(left) < worthwhile * _size(self._learned):
                 return False
-        self.stages, self._learned, self._response, self._pushes = (
+        self.stages, self._learned, self._response, self._forcings = (
             self.stages + 1,
             left,
             response,
-            pushes,
+            forcings,
         )
         return True
 
-    def _lifted(self, lift: Lift, first: int, elapsed: NDArray) -> States:
+    def _along_lift(self, lift: Lift, first: int, elapsed: NDArray) -> States:
         time = self._survey.times[None, first : first + 1]
         carried = lift.boundary(self._bound, time, np)
         start = [s[:, first, None] - part for s, part in zip(self._states, carried, strict=True)]
@@ -95,31 +99,31 @@ class Remainder:
     def _left_by(self, lift: Lift, turned: bool = False) -> States:
         windows = []
         for first in self._starts:
-            pairs = zip(self._states, self._lifted(lift, first, self._elapsed), strict=True)
+            pairs = zip(self._states, self._along_lift(lift, first, self._elapsed), strict=True)
             left = [state[:, first : first + len(self._elapsed)] - part for state, part in pairs]
             windows.append(self._turned(left, -self._elapsed) if turned else left)
         return _joined(windows)
 
-    def _push(self, first: int, response: Sequence[NDArray]) -> States:
+    def _forcing(self, first: int, response: Sequence[NDArray]) -> States:
         """The rates along the lift plus the response, less what those two do by themselves."""
         step, paths = 1e-7, []
         for elapsed in (self._elapsed, self._elapsed + step):
             turned = self._turned(list(response), elapsed) if self.turns else response
-            lifted = self._lifted(self._lift, first, elapsed)
-            paths.append([a + b for a, b in zip(lifted, turned, strict=True)])
+            along = self._along_lift(self._lift, first, elapsed)
+            paths.append([a + b for a, b in zip(along, turned, strict=True)])
         time = self._survey.times[None, first, None] + self._elapsed
         rates = self._galerkin.rates(paths[0], self._bound, time)
-        pushes = [rate - (b - a) / step for rate, a, b in zip(rates, *paths, strict=True)]
-        return self._turned(pushes, -self._elapsed) if self.turns else pushes
+        forcings = [rate - (b - a) / step for rate, a, b in zip(rates, *paths, strict=True)]
+        return self._turned(forcings, -self._elapsed) if self.turns else forcings
 
-    def _relaxed(self, push: NDArray, rate: NDArray) -> NDArray:
-        """Solves c' = push - rate·c from zero, with the push linear between the times."""
+    def _relaxed(self, forcing: NDArray, rate: NDArray) -> NDArray:
+        """Solves c' = forcing - rate·c from zero, with the forcing linear between the times."""
         decay = np.maximum(rate[:, 0] * self._elapsed[1], 1e-5)
         mean = -np.expm1(-decay) / decay
-        late, response = (1 - mean) / decay, np.zeros_like(push)
+        late, response = (1 - mean) / decay, np.zeros_like(forcing)
         for index in range(1, len(self._elapsed)):
-            pushed = (mean - late) * push[:, index - 1] + late * push[:, index]
-            response[:, index] = np.exp(-decay) * response[:, index - 1] + self._elapsed[1] * pushed
+            driven = (mean - late) * forcing[:, index - 1] + late * forcing[:, index]
+            response[:, index] = np.exp(-decay) * response[:, index - 1] + self._elapsed[1] * driven
         return response
 
     def _unexplained(self, row: int, response: NDArray) -> NDArray:
@@ -182,11 +186,11 @@ class Remainder:
         return int(np.clip(0.8 * math.sqrt(speed[len(speed) // 4 :].mean()) + 3, 4, 48))
 
     def probes(self) -> int:
-        """As many as the push on the modes has independent shapes in time."""
+        """As many as the forcing on the modes has independent shapes in time."""
         if not self.stages:
             return 0
         damped = [
-            d / (1 + r * self._duration) for d, r in zip(self._pushes, self._rates, strict=True)
+            d / (1 + r * self._duration) for d, r in zip(self._forcings, self._rates, strict=True)
         ]
         flat = np.concatenate([np.moveaxis(d, 1, 0).reshape(d.shape[1], -1) for d in damped], 1)
         power = np.linalg.eigvalsh(np.nan_to_num(flat[1:] @ flat[1:].T))

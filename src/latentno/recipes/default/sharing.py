@@ -16,9 +16,9 @@ from latentno.recipes.default.survey import Survey
 # From a number of windows and the most stages, to what they leave.
 _Staged = Callable[[int, int], Remainder]
 MAX_WINDOWS = 256
-# A map is hard for the decoder past this many independent inputs, past this product of their
-# number, the remainder's share and the growth of errors (in 1-D, and in more), or past this growth.
-_MANY_NUMBERS, _HARD_1D, _HARD, _SENSITIVE = 20, 3.0, 1.0, 100
+# A map is hard for the decoder past this many independent inputs, past this growth of errors,
+# or past `Effort.burden`.
+_MANY_NUMBERS, _SENSITIVE = 20, 100
 # The part of the remainder that a first stage, and each later one, may leave at most.
 _FIRST_STAGE, _LATER_STAGE = 0.5, 0.8
 # Stages aim to leave the first share of the solution, and are used if they reach the second.
@@ -28,7 +28,7 @@ _WINDOWS, _MOST_STAGES = (1, 2, 4, 8, 16), 4
 _STUBBORN = 2e-2
 # Stages diverge where a diffusion coefficient is twice its mean.
 _MOST_CONTRAST = 1.5
-# With few inputs, the decoder learns a busy push sooner than more probes than this do.
+# With few inputs, the decoder learns a busy forcing sooner than more probes than this do.
 _FEW_PROBES = 4
 # An error that is itself an undamped wave has almost no residual, unless its window is short.
 # Past these shares left to learn, waves get many windows, or a few.
@@ -59,11 +59,7 @@ def share_out(
     choices = [model.windows] if model.windows else _WINDOWS
     choices = [windows for windows in choices if windows * survey.times[-1] <= MAX_WINDOWS]
     burden = numbers * plain.share * amplification
-    is_hard = (
-        numbers > _MANY_NUMBERS
-        or burden > (_HARD_1D if len(problem.space) == 1 else _HARD)
-        or amplification > _SENSITIVE
-    )
+    is_hard = numbers > _MANY_NUMBERS or burden > survey.effort.burden or amplification > _SENSITIVE
     if is_hard and survey.contrast(galerkin) <= _MOST_CONTRAST:
         best = _best_stages(staged, plain, choices, amplification, bool(model.windows))
         if best.share <= max(_AIM, min(_ACCEPTED, 0.2 * plain.share)):

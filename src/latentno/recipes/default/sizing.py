@@ -5,20 +5,19 @@ import math
 from typing import Any
 
 from latentno.discretisation.spectral.galerkin import Galerkin
-from latentno.discretisation.spectral.solver.refinement import allowed_sizes
+from latentno.discretisation.spectral.solver.levels import allowed_sizes
 from latentno.discretisation.spectral.system import System
 from latentno.errors import InputError
 from latentno.models.plan import Plan
 from latentno.models.settings import Settings, merge
 from latentno.problem.problem import Problem
+from latentno.recipes.default.effort import effort_for
 from latentno.recipes.default.encoder import Encoder
 from latentno.recipes.default.features import fit_encoder
 from latentno.recipes.default.sharing import MAX_WINDOWS, share_out
 from latentno.recipes.default.survey import Survey
 from latentno.recipes.default.window import VANILLA_TERMS
 
-# By the number of space axes: the arguments of `Survey.modes`.
-_MODES = {1: (1e-5, 1e-3, 96, 600), 2: (2e-4, 2e-3, 36, 64**2), 3: (5e-4, 3e-3, 16, 6000)}
 MAX_MODES = 2**16
 _MOST_VALUES = 2**25
 # Below this share of the solution, the decoder has only the gates' slack to take up.
@@ -27,18 +26,18 @@ _IDLE_DECODER = 3e-4
 _MOST_CAUSALITY = 6.0
 
 
-def make_plan(problem: Problem, settings: Settings) -> Plan:
+def make_plan(problem: Problem, settings: Settings, patient: bool = True) -> Plan:
+    """Unless `patient`, this ends within seconds, if need be with a ComputationError."""
     count, reach = len(problem.space), _reach(problem, settings)
     _check_modes(problem, settings.model.modes)
     if reach * (settings.model.windows or 1) > MAX_WINDOWS:
         raise InputError(f"training.horizon: that takes more than {MAX_WINDOWS} windows.")
-    survey = Survey(problem, reach)
-    wanted, tolerated, usual, most = _MODES[count]
-    amplification = survey.amplification()
-    wanted /= min(amplification, 30)
+    survey = Survey(problem, reach, patient)
+    effort, amplification = survey.effort, survey.amplification()
+    wanted = effort.wanted / min(amplification, 30)
     # Modes are cheap where no term needs the grid.
-    usual *= 1 if survey.solution.galerkin.grid_terms or count == 1 else 2
-    modes = settings.model.modes or survey.modes(wanted, tolerated, usual, most)
+    usual = effort.usual_modes * (1 if survey.solution.galerkin.grid_terms or count == 1 else 2)
+    modes = settings.model.modes or survey.modes(wanted, effort.tolerated, usual, effort.most_modes)
     modes = allowed_sizes(problem, list(modes) * (count // len(modes)))
     galerkin = Galerkin(System(problem, survey.scales), modes, survey.robin)
     nominal = survey.nominal(galerkin)
@@ -59,7 +58,7 @@ def make_plan(problem: Problem, settings: Settings) -> Plan:
         arrays=remainder.mode_sizes(negligible=wanted / 2),
     )
     idle = remainder.share < _IDLE_DECODER or remainder.stages > 1
-    components = settings.model.components or (16 if idle else 48 if count == 1 else 128)
+    components = settings.model.components or (16 if idle else effort.components)
     plan = fit_encoder(survey, galerkin, plan, components)
     settings = plan.settings.filled(
         model={
@@ -101,11 +100,12 @@ def _network_sizes(features: int, idle: bool) -> dict[str, Any]:
 
 
 def _step_sizes(problem: Problem, windows: int, idle: bool) -> dict[str, Any]:
-    rows = 256 if len(problem.space) == 1 else 64
+    effort = effort_for(problem)
+    rows = effort.rows
     if not problem.inputs:
         batch = min(2 * windows - 1, rows // 4)
         return {"batch": batch, "times": max(4, rows // 2 // batch)}
-    times = 8 if idle else 4 if len(problem.space) == 1 else 2
+    times = 8 if idle else effort.times
     return {"batch": rows // times, "times": times}
 
 

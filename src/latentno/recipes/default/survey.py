@@ -1,6 +1,8 @@
 """Measurements on a few quick solves, from which sizes and scales are chosen.
 
-The solutions themselves go no further than this: no loss ever sees them.
+No loss sees these solutions. Besides sizes and scales they set the nominal coefficients, and, with
+several windows, the mean and principal components by which the encoder sees the starting state of a
+window (`fit_encoder`).
 """
 
 import functools
@@ -14,37 +16,47 @@ from latentno.discretisation.budget import Budget, OutOfBudget
 from latentno.discretisation.spectral.galerkin import Galerkin, LinearTerm, States
 from latentno.discretisation.spectral.lift import unsettled_terms
 from latentno.discretisation.spectral.posedness import check_well_posed
-from latentno.discretisation.spectral.solver.refinement import allowed_sizes, nominal_robin, refine
-from latentno.discretisation.spectral.solver.stepper import Breakdown, Stepper
+from latentno.discretisation.spectral.solver.breakdown import Breakdown
+from latentno.discretisation.spectral.solver.levels import allowed_sizes
+from latentno.discretisation.spectral.solver.refinement import NoSolution, nominal_robin, refine
+from latentno.discretisation.spectral.solver.stepper import Stepper
+from latentno.discretisation.spectral.spectra import minus_constant, root_mean_square, space_mean
 from latentno.discretisation.spectral.system import Scales, System
+from latentno.errors import ComputationError
 from latentno.problem.priors import NumpyRandom
 from latentno.problem.problem import Problem, sample_count, select
+from latentno.recipes.default.effort import effort_for
 
-# Seeds of the random streams that no training seed shares.
-SURVEY_STREAM, VALIDATION_STREAM, CALIBRATION_STREAM = 101, 102, 103
-# By the number of space axes: samples solved, and the accuracy asked of them.
-_SAMPLES = {1: 16, 2: 4, 3: 3}
-_TOLERANCE = {1: 2e-4, 2: 2e-3, 3: 5e-3}
-_WORK = {1: 3e8, 2: 6e8, 3: 8e8}
+# The seed of a random stream that no training seed shares.
+SURVEY_STREAM = 101
+# The work for the growth of a disturbance, and the seconds of a survey that is not patient.
+_DISTURBANCE_WORK, _SECONDS = 1.5e8, 9.0
 _DRAWS = 2048
 _TIMES = 32
 
 
 class Survey:
-    """`reach` is how far to solve, in lengths of the time domain."""
+    """`reach` is how far to solve, in lengths of the time domain.
 
-    def __init__(self, problem: Problem, reach: float) -> None:
-        self.problem, count = problem, len(problem.space)
+    A `patient` survey is limited by work alone, so that its result repeats exactly.
+    """
+
+    def __init__(self, problem: Problem, reach: float, patient: bool = True) -> None:
+        self.problem, self.effort = problem, effort_for(problem)
+        budget = Budget.of(math.inf if patient else _SECONDS, self.effort.work)
+        self._deadline = budget.deadline
         sensors = sum(math.prod(field.points) for field in problem.inputs.values())
         draws = max(256, min(_DRAWS, 2**21 // max(sensors, 1)))
         self.draws = problem.draw(NumpyRandom(0, SURVEY_STREAM), draws)
         self._system = System(problem)
         check_well_posed(self._system, self.draws)
         self.times = np.linspace(0, reach, 1 + _TIMES * min(math.ceil(reach), 2))
-        inputs = select(self.draws, slice(_SAMPLES[count]))
-        self.solution = refine(
-            self._system, inputs, self.times, _TOLERANCE[count], Budget(_WORK[count])
-        )
+        inputs = select(self.draws, slice(self.effort.samples))
+        try:
+            self.solution = refine(self._system, inputs, self.times, self.effort.tolerance, budget)
+        except NoSolution as failure:
+            cure = "" if patient else f" Training allows more than these {_SECONDS:g} s."
+            raise ComputationError(f"no sizes can be chosen: {failure}{cure}") from None
         self.count = sample_count(inputs)
         self.robin = nominal_robin(self.solution)
 
@@ -54,13 +66,11 @@ class Survey:
         scales = {}
         inside = self.times <= 1
         for state, spectrum in zip(self.problem.states, self.solution.spectra, strict=True):
-            flat = spectrum[:, inside].reshape(self.count, inside.sum(), -1).copy()
-            offset = float(f"{flat[:, 0, 0].mean():.9g}")
-            flat[:, :, 0] -= offset
-            if state.subscript or abs(offset) < 3 * _size(flat):
-                flat[:, :, 0] += offset
-                offset = 0.0
-            scales[str(state)] = (offset, max(_size(flat), 1e-9 * abs(offset)) or 1.0)
+            offset = float(f"{space_mean(spectrum)[:, 0].mean():.9g}")
+            size = root_mean_square(minus_constant(spectrum[:, inside], offset))
+            if state.subscript or abs(offset) < 3 * size:
+                offset, size = 0.0, root_mean_square(spectrum[:, inside])
+            scales[str(state)] = (offset, max(size, 1e-9 * abs(offset)) or 1.0)
         for name, values in self.draws.items():
             mean, spread = float(values.mean()), float(values.std())
             offset = mean if abs(mean) > 0.5 * spread else 0.0
@@ -87,8 +97,7 @@ class Survey:
         spectra = []
         for state, spectrum in zip(galerkin.states, self.solution.spectra, strict=True):
             offset, scale = galerkin.system.scale_of(state)
-            spectra.append(spectrum / scale)
-            spectra[-1][(..., *[0] * len(galerkin.sizes))] -= offset / scale
+            spectra.append(minus_constant(spectrum, offset) / scale)
         return galerkin.modes_of(spectra)
 
     def _coefficients(self, galerkin: Galerkin) -> Iterator[tuple[str, LinearTerm, NDArray]]:
@@ -127,14 +136,15 @@ class Survey:
         """By what factor a small, smooth disturbance of the initial state grows in the domain."""
         solution = self.solution
         level = solution.coarser or solution.level
-        galerkin = Galerkin(self._system, level.sizes, self.robin)
+        galerkin = Galerkin(self._system, level.sizes, self.robin, for_solver=True)
         if not galerkin.grid_terms:
             return 1.0
         rows = np.tile(np.arange(min(self.count, 2 if len(level.sizes) > 1 else 4)), 2)
         random, half = np.random.default_rng(0), len(rows) // 2
         sizes = [variation[rows] for variation in solution.variation]
         inputs = select(solution.inputs, rows)
-        stepper = Stepper(galerkin, inputs, sizes, 1e-3, level.longest_step, Budget(_WORK[1] / 2))
+        budget = Budget(_DISTURBANCE_WORK, self._deadline)
+        stepper = Stepper(galerkin, inputs, sizes, 1e-3, level.longest_step, budget)
         for state, size in zip(stepper.start, sizes, strict=True):
             low = state[(slice(half, None), 0, *[slice(5)] * len(level.sizes))]
             low += (
@@ -152,7 +162,3 @@ class Survey:
             for row in solution.unknown_rows()
         )
         return float(np.median(np.sqrt(np.max(distance, 1) / np.asarray(distance)[:, 0])))
-
-
-def _size(flat: NDArray) -> float:
-    return float(np.sqrt((flat**2).sum(2).mean()))

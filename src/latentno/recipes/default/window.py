@@ -25,6 +25,7 @@ from latentno.problem.problem import Problem
 from latentno.recipes.default.encoder import Encoder, Phases
 from latentno.recipes.default.gates import Gates
 
+# All four constants are part of the stored format: trained weights mean nothing with other values.
 _TRUNK_WIDTH = 32
 # Rates of the trunk's features for what happens just after a window starts.
 _EARLY_RATES = np.array([8.0, 64.0])
@@ -34,6 +35,8 @@ VANILLA_TERMS = 96
 
 
 class SpectralNetwork(eqx.Module):
+    """All that is trained."""
+
     core: LatentNetwork | VanillaNetwork
     gates: Gates | None
 
@@ -52,6 +55,11 @@ class Window(NamedTuple):
 
 
 class WindowModel:
+    """cₖ(s) = liftₖ(s) + s qₖ(s) [(1 + |Lₖ|/4) decoderₖ(ξ, s) + Σⱼ wⱼ(s, qₖ) probeⱼₖ].
+
+    |Lₖ| is the mode's stiffness over the window, qₖ = 1/(1 + |Lₖ|s/4), and w are the gates.
+    """
+
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.plan, self.system = plan, System(problem, plan.scales)
         self._model = model = plan.settings.model
@@ -179,26 +187,28 @@ class WindowModel:
         decoded: States | None = None,
     ) -> States:
         """Mode coefficients, [sample, time, *modes], for each state."""
-        outputs, pushes = decoded or self.decoded(network, window, s), []
+        outputs, forcings = decoded or self.decoded(network, window, s), []
         for output, shape, stiffness in zip(
             outputs, self.galerkin.shapes, self.stiffness(window), strict=True
         ):
             padding = [(0, n - m) for n, m in zip(shape, output.shape[2:], strict=True)]
-            pushes.append(jnp.pad(output, [(0, 0), (0, 0), *padding]) * (1 + _SETTLING * stiffness))
-        return self._with_lift(self._changes(network, window, s, pushes), window, s)
+            forcings.append(
+                jnp.pad(output, [(0, 0), (0, 0), *padding]) * (1 + _SETTLING * stiffness)
+            )
+        return self._with_lift(self._changes(network, window, s, forcings), window, s)
 
     def _changes(
-        self, network: SpectralNetwork, window: Window, s: Array, pushes: States
+        self, network: SpectralNetwork, window: Window, s: Array, forcings: States
     ) -> States:
-        """What is added to the lift: the decoder's pushes and the gated probes, from 0 at s = 0."""
+        """What the decoder's forcings and the gated probes add to the lift, from 0 at s = 0."""
         elapsed, changes = s.reshape(-1, *[1] * len(self.galerkin.sizes)), []
         for row, stiffness in enumerate(self.stiffness(window)):
-            push, unsettled = pushes[row], 1 / (1 + _SETTLING * stiffness * elapsed)
+            forcing, unsettled = forcings[row], 1 / (1 + _SETTLING * stiffness * elapsed)
             if network.gates is not None:
                 weights = network.gates(row, s, unsettled)
                 for probe in range(weights.shape[2]):
-                    push += weights[:, :, probe] * window.probes[row][:, probe, None]
-            changes.append(elapsed * unsettled * push)
+                    forcing += weights[:, :, probe] * window.probes[row][:, probe, None]
+            changes.append(elapsed * unsettled * forcing)
         return changes
 
     def _with_lift(self, changes: States, window: Window, s: Array) -> States:

@@ -10,14 +10,10 @@ from latentno.discretisation.budget import Budget, OutOfBudget
 from latentno.discretisation.cheapest import Arrays, Cheapest, ErrorOf
 from latentno.discretisation.spectral.galerkin import States
 from latentno.discretisation.spectral.readout import Readout
-from latentno.discretisation.spectral.solver.refinement import (
-    Level,
-    Solution,
-    allowed_sizes,
-    first_level,
-    integrate,
-)
-from latentno.discretisation.spectral.solver.stepper import Breakdown, Stepper
+from latentno.discretisation.spectral.solver.breakdown import Breakdown
+from latentno.discretisation.spectral.solver.levels import Level, allowed_sizes, first_level
+from latentno.discretisation.spectral.solver.refinement import Solution, integrate
+from latentno.discretisation.spectral.solver.stepper import Stepper
 from latentno.discretisation.spectral.system import System
 from latentno.discretisation.where import Where
 from latentno.errors import ComputationError

@@ -1,40 +1,45 @@
 """Refines space and time together until two successive solutions agree."""
 
 import math
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentno.discretisation.budget import Budget, OutOfBudget
+from latentno.discretisation.spectral.features import Pulse, SpaceFeatures
 from latentno.discretisation.spectral.galerkin import Galerkin, States
-from latentno.discretisation.spectral.solver.resolution import needed_modes
-from latentno.discretisation.spectral.solver.stepper import Breakdown, Stepper, norms
+from latentno.discretisation.spectral.posedness import starts_finite
+from latentno.discretisation.spectral.solver.breakdown import Breakdown
+from latentno.discretisation.spectral.solver.levels import (
+    Level,
+    finer,
+    first_level,
+    seeing,
+)
+from latentno.discretisation.spectral.solver.stepper import Stepper, norms
+from latentno.discretisation.spectral.spectra import tail_norms, variation
 from latentno.discretisation.spectral.system import System
 from latentno.errors import ComputationError
-from latentno.problem.problem import Problem, sample_count
+from latentno.problem.problem import sample_count
 from latentno.problem.symbols import Jet
 
-# Modes on an axis to start from and at most, and modes in all, by the number of space axes.
-_FIRST = {1: 24, 2: 14, 3: 10}
-_LAST = {1: 2049, 2: 513, 3: 129}
-_MOST = 2**18 + 2**16
-_GROWTH = 1.5
-_FIRST_TOLERANCE = 1e-3
+# Levels that may break down at one time for want of modes, before the method is given up.
+_MOST_BREAKDOWNS = 5
+# A level takes at least this many times as long as the one before.
+_DEARER = 1.5
 
 
-@dataclass(frozen=True)
-class Level:
-    """One setting of the solver."""
-
-    sizes: tuple[int, ...]
-    step_tolerance: float = _FIRST_TOLERANCE
-    longest_step: float = 1.0
+class NoSolution(ComputationError):
+    """The budget ran out during the first pass."""
 
 
 @dataclass
 class Solution:
+    """The result of one pass: extended states at times on the unit scale."""
+
     galerkin: Galerkin
     level: Level
     inputs: Mapping[str, NDArray]
@@ -43,11 +48,15 @@ class Solution:
     # The largest relative L2 distance of a sample to the solution one level coarser.
     error: float = math.inf
     coarser: Level | None = None
+    # The narrowest pulse whose total is in the solution, but not its shape.
+    smeared: Pulse | None = None
+    # Whether it was the budget that ended the refinement.
+    ran_out: bool = False
 
     def __post_init__(self) -> None:
         self.spectra = self.galerkin.spectra(self.extended)
-        self.variation = [_variation(spectrum) for spectrum in self.spectra]
-        self.floors = [np.zeros_like(variation) for variation in self.variation]
+        self.variation = [variation(spectrum) for spectrum in self.spectra]
+        self.floors = [np.zeros_like(size) for size in self.variation]
 
     def unknown_rows(self) -> list[int]:
         return [self.galerkin.states.index(Jet(name)) for name in self.galerkin.problem.unknowns]
@@ -56,34 +65,10 @@ class Solution:
         """[size]: the mean relative error of keeping only that many modes along one axis."""
         worst = np.zeros(self.level.sizes[axis] + 1)
         for row in self.unknown_rows():
-            power = np.moveaxis(self.spectra[row] ** 2, 2 + axis, 1)
-            power = power.reshape(*power.shape[:2], -1).sum(2) / len(self.times)
             size = np.maximum(self.variation[row], self.floors[row])
-            lost = np.sqrt(np.cumsum(power[:, ::-1], 1)[:, ::-1]) / size[:, None]
+            lost = tail_norms(self.spectra[row], axis) / size[:, None]
             worst[:-1] = np.maximum(worst[:-1], lost.mean(0))
         return worst
-
-
-def _variation(spectrum: NDArray) -> NDArray:
-    """The standard deviation of each sample over space and time, kept above rounding."""
-    flat = spectrum.reshape(*spectrum.shape[:2], -1)
-    deviation = np.sqrt(flat[:, :, 0].var(1) + (flat[:, :, 1:] ** 2).sum(2).mean(1))
-    return np.maximum(deviation, 1e-6 * np.abs(flat[:, :, 0]).max(1) + 1e-150)
-
-
-def allowed_sizes(problem: Problem, sizes: Sequence[float]) -> tuple[int, ...]:
-    """Whole numbers, and odd on periodic axes, where sines and cosines come in pairs."""
-    return tuple(
-        math.ceil(size) | problem.axes[axis].periodic
-        for axis, size in zip(problem.space, sizes, strict=True)
-    )
-
-
-def first_level(system: System, inputs: Mapping[str, NDArray]) -> Level:
-    problem, needed = system.problem, needed_modes(system, inputs)
-    count = len(problem.space)
-    sizes = [min(max(_FIRST[count], 1.3 * needed[a]), _LAST[count] / 4) for a in problem.space]
-    return Level(allowed_sizes(problem, sizes), longest_step=min(1.0, 2 / needed["t"]))
 
 
 def integrate(
@@ -93,21 +78,30 @@ def integrate(
     level: Level,
     budget: Budget,
     coarser: Solution | None = None,
+    features: SpaceFeatures | None = None,
 ) -> Solution:
-    """One pass at a fixed level, for scaled inputs and ascending times on the unit scale."""
-    count = sample_count(inputs)
+    """One pass at a fixed level, for ascending times on the unit scale."""
+    count, features = sample_count(inputs), features or SpaceFeatures(system, inputs)
+    breaks, modes = features.breaks(level.sizes), " x ".join(map(str, level.sizes))
+    budget.share, budget.status = 0, f"solving with {modes} modes"
+    if coarser is not None and math.isfinite(coarser.error):
+        budget.status += f"; error so far {coarser.error:.1e}"
+    # A bounded axis begins with a singular value decomposition.
+    axes = zip(system.problem.space, level.sizes, strict=True)
+    budget.spend(sum(n**3 / 2 for axis, n in axes if not system.problem.axes[axis].periodic))
     with np.errstate(all="ignore"):
         if coarser is None:
-            galerkin = Galerkin(system, level.sizes)
+            galerkin = Galerkin(system, level.sizes, breaks=breaks)
             bound, zero = galerkin.bind(inputs), np.zeros((1, 1))
             start = galerkin.extend(galerkin.initial(bound, count), bound, zero)
             coarser = Solution(galerkin, level, inputs, zero[0], start)
-        galerkin = Galerkin(system, level.sizes, nominal_robin(coarser))
+        galerkin = Galerkin(system, level.sizes, nominal_robin(coarser), breaks, for_solver=True)
         steps = (level.step_tolerance, level.longest_step)
         stepper = Stepper(galerkin, dict(inputs), coarser.variation, *steps, budget)
         solution = Solution(galerkin, level, inputs, times, stepper.run(times))
-        solution.floors = stepper.floors
-        return solution
+    solution.floors = stepper.floors
+    solution.smeared = next(iter(features.unresolved(level.sizes)), None)
+    return solution
 
 
 def nominal_robin(solution: Solution) -> list[float]:
@@ -132,54 +126,50 @@ def refine(
     level: Level | None = None,
 ) -> Solution:
     """The first solution within tolerance of its forerunner, or else the best that was reached."""
-    level = level or first_level(system, inputs)
+    problem, features = system.problem, SpaceFeatures(system, inputs)
+    level = seeing(problem, level, features) if level else first_level(system, inputs)
     best: Solution | None = None
-    breakdown: Breakdown | None = None
-    while True:
-        work = budget.work
+    breakdowns: list[Breakdown] = []
+    ran_out = False
+    while level is not None:
+        work, begun = budget.work, time.monotonic()
         try:
-            with budget.overdrawn(best is None and breakdown is None):
-                solution = integrate(system, inputs, times, level, budget, best)
+            with budget.overdrawn(best is None):
+                solution = integrate(system, inputs, times, level, budget, best, features)
         except OutOfBudget:
+            ran_out = True
             break
         except Breakdown as failure:
-            # Too few modes can break down by themselves, but not twice at the same time.
-            repeated = breakdown and abs(failure.time - breakdown.time) <= 0.03 * failure.time
-            breakdown, best, shares = failure, None, [1.0] * len(level.sizes)
-            if repeated:
+            if failure.time < 1e-8 and not starts_finite(system, inputs):
+                raise Breakdown(0, "undefined").error(problem) from None
+            best, breakdowns = None, [*breakdowns, failure]
+            tails = [np.ones(size + 1) for size in level.sizes]
+            if _is_final(breakdowns):
                 break
         else:
             if best is not None:
                 solution.error, solution.coarser = _distance(solution, best), best.level
-            breakdown, best = None, solution
-            if best.error <= tolerance or budget.work < 1.5 * (work - budget.work):
+            best, breakdowns, now = solution, [], time.monotonic()
+            is_tighter = best.coarser and best.coarser.step_tolerance > level.step_tolerance
+            if best.error <= tolerance and is_tighter:
                 break
-            shares = [best.tails(i)[int(n / _GROWTH)] for i, n in enumerate(level.sizes)]
-        finer = _finer(system.problem, level, shares, best.error if best else math.inf, tolerance)
-        if finer is None:
-            break
-        level = finer
+            is_late = now + _DEARER * (now - begun) > budget.deadline
+            if ran_out := is_late or budget.work < _DEARER * (work - budget.work):
+                break
+            tails = [best.tails(axis) for axis in range(len(level.sizes))]
+        level = finer(problem, level, tails, best.error if best else math.inf, tolerance)
     if best is None:
-        raise _failure(system.problem, breakdown)
+        raise _failure(system, budget, breakdowns)
+    best.ran_out = ran_out
     return best
 
 
-def _finer(
-    problem: Problem, level: Level, tails: list[float], error: float, tolerance: float
-) -> Level | None:
-    """Refine the axes that hold the most in their last modes, and tighten the steps."""
-    resolved = math.isfinite(error) and max(tails) < 1e-3 * error
-    sizes = [
-        min(size * _GROWTH, _LAST[len(tails)])
-        if (tail >= 0.2 * max(tails) and not resolved) or math.isinf(error)
-        else size
-        for size, tail in zip(level.sizes, tails, strict=True)
-    ]
-    expected = min(error, max(tails)) / 100 if not resolved else 0
-    step_tolerance = min(level.step_tolerance / 3, max(tolerance / 2, expected))
-    finer = Level(allowed_sizes(problem, sizes), step_tolerance, level.longest_step)
-    stuck = finer.sizes == level.sizes and not resolved
-    return None if stuck or math.prod(finer.sizes) > _MOST or step_tolerance < 1e-14 else finer
+def _is_final(breakdowns: list[Breakdown]) -> bool:
+    """Too few modes can break down by themselves, but not twice at one time for a true cause."""
+    *earlier, last = breakdowns
+    repeats = bool(earlier) and last.repeats(earlier[-1]) and last.cause == earlier[-1].cause
+    is_persistent = sum(map(last.repeats, breakdowns)) >= _MOST_BREAKDOWNS
+    return (repeats and last.cause != "unresolved") or is_persistent
 
 
 def _distance(fine: Solution, coarse: Solution) -> float:
@@ -193,19 +183,13 @@ def _distance(fine: Solution, coarse: Solution) -> float:
     return float(np.max(distances))
 
 
-def _failure(problem: Problem, breakdown: Breakdown | None) -> ComputationError:
-    if breakdown is None:
-        return ComputationError(
-            "the solver ran out of time before it had any solution: the problem is too stiff or "
-            "too large. Shorten the time domain, or allow more time."
-        )
-    when = f"t = {problem.axes['t'].start + problem.axes['t'].length * breakdown.time:.4g}"
-    if breakdown.time < 1e-6 and not breakdown.finite:
-        return ComputationError(
-            f"the equations are not finite at {when}. Look for a division by zero, or for the "
-            "root or logarithm of a negative number."
-        )
-    return ComputationError(
-        f"the solution blows up, or leaves the range in which the equations are defined, near "
-        f"{when}. End the time domain before that, or check the signs and the priors."
+def _failure(system: System, budget: Budget, breakdowns: list[Breakdown]) -> ComputationError:
+    if breakdowns:
+        last = breakdowns[-1]
+        is_confirmed = len(breakdowns) > 1 and last.repeats(breakdowns[-2])
+        return (last if is_confirmed else Breakdown(last.time, "unresolved")).error(system.problem)
+    return NoSolution(
+        f"the solver reached its limit of {'time' if budget.is_late else 'work'} before it had any "
+        f"solution, {budget.share:.0%} of the way through its first pass: the problem is too stiff "
+        "or too large for it. Shorten the time domain."
     )

@@ -1,6 +1,7 @@
 """How finely a problem's data must be sampled before refinement can be trusted.
 
-Two coarse solutions agree perfectly about a source that both of them miss.
+Two coarse solutions agree perfectly about a source that both of them miss. This looks for fine
+ripples; pulses are found from the expressions, in `switches` and `features`.
 """
 
 from collections.abc import Iterator, Mapping
@@ -10,12 +11,14 @@ import sympy
 from numpy.typing import NDArray
 
 from latentno.discretisation.spectral.grid import Grid
+from latentno.discretisation.spectral.posedness import unstable_modes
 from latentno.discretisation.spectral.system import System
+from latentno.discretisation.switches import time_features
 from latentno.problem.problem import select
 from latentno.problem.symbols import coordinate, depends_on
 
-# Points along the axis in question and across it, by the number of axes that the data varies on.
-_PROBE = {1: (2048, 1), 2: (512, 48), 3: (128, 16), 4: (64, 10)}
+# The points on which data that vary along several axes are looked at.
+_POINTS = 2**15
 _SAMPLES = 4
 _MISSED = 0.1
 
@@ -23,7 +26,11 @@ _MISSED = 0.1
 def needed_modes(system: System, inputs: Mapping[str, NDArray]) -> dict[str, int]:
     """For each axis, time too, the number of modes that catch 90% of all data's variance."""
     problem = system.problem
-    needed = dict.fromkeys(problem.axes, 1)
+    inputs = select(inputs, slice(_SAMPLES))
+    needed = {"t": 1} | {a: 1 + 3 * unstable_modes(system, inputs, a) for a in problem.space}
+    # Steps end on these, so they need not be short elsewhere. Unequal stand-ins cannot cancel.
+    abrupt = dict.fromkeys(f.expression for f in time_features(problem, inputs) if not f.across)
+    stepped_to = {system.scaled(node): sympy.Float(1 + n / 7) for n, node in enumerate(abrupt)}
     expressions = [
         *(term.expression for terms in system.terms.values() for term in terms),
         *system.initial.values(),
@@ -31,7 +38,6 @@ def needed_modes(system: System, inputs: Mapping[str, NDArray]) -> dict[str, int
     ]
     # A narrow spike holds little of the variance of a sum, so each summand is looked at alone.
     expressions = [part for whole in expressions for part in sympy.Add.make_args(whole)]
-    inputs = select(inputs, slice(_SAMPLES))
     for data in {part for expression in expressions for part in _data(system, expression)}:
         # A coefficient such as 1/x² is singular at an end where the solution is not.
         if data not in expressions:
@@ -41,12 +47,15 @@ def needed_modes(system: System, inputs: Mapping[str, NDArray]) -> dict[str, int
             )
         over = depends_on(data, problem.over)
         for axis in over:
-            fine, coarse = _PROBE[len(over)]
+            fine = max(64, 2048 // 4 ** (len(over) - 1))
+            coarse = round((_POINTS / fine) ** (1 / max(len(over) - 1, 1)))
             counts = {a: fine if a == axis else coarse if a in over else 1 for a in problem.axes}
             points = {a: (np.arange(count) + 0.5) / count for a, count in counts.items()}
+            probed = data.xreplace(stepped_to) if axis == "t" else data
             with np.errstate(all="ignore"):
-                values = Grid(problem, points).evaluator(np, inputs, points["t"][None])(data)
-            values = np.moveaxis(values, 1 + list(problem.axes).index(axis), 0).reshape(fine, -1)
+                values = Grid(problem, points).evaluator(np, inputs, points["t"][None])(probed)
+            values = np.moveaxis(values, 1 + list(problem.axes).index(axis), 0)
+            values = values.reshape(len(values), -1)
             needed[axis] = max(needed[axis], _bandwidth(values))
     return needed
 

@@ -1,18 +1,26 @@
-"""Adaptive time stepping: Krogstad's fourth-order exponential method, with step doubling."""
+"""Adaptive time stepping by step doubling, from one switch of the data to the next."""
 
-import functools
+import itertools
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentno.discretisation.budget import Budget
-from latentno.discretisation.spectral.galerkin import Bound, Forcing, Galerkin, States
+from latentno.discretisation.landmarks import rounding
+from latentno.discretisation.spectral.galerkin import Bound, Galerkin, States
+from latentno.discretisation.spectral.solver.breakdown import HUGE, Breakdown, Descent, Poles
+from latentno.discretisation.spectral.solver.krogstad import Krogstad, Step, minus, times
 from latentno.discretisation.spectral.solver.stiff_part import Frozen, StiffPart
+from latentno.discretisation.switches import switch_times
 
-# After a step this far below the tolerance, so many of at most its length go unchecked.
-_SAFE, _UNCHECKED = 0.02, 3
+# Unchecked steps after a checked one, at most. The next check vouches for them, or takes them back.
+_UNCHECKED = 12
+# Steps are this short only at a breakdown, and only just after a start from rest.
 _SHORTEST, _INSTANT = 1e-12, 1e-9
+_FIRST_STEP = 1e-2
+# The longest step, if the data change in time.
+_WATCHFUL = 1 / 16
 # Early errors grow with the solution, so they are judged against this multiple of its size so far.
 _AHEAD = 10
 # The share of each state that may be taken for rounding when it drives another.
@@ -20,15 +28,9 @@ _ROUNDING = 1e-8
 # A state at rest is judged against this share of what its data will bring, at these shares of the
 # time. They are uneven, lest they all meet the zeros of a periodic signal.
 _FORESEEN, _FORESIGHT = 1e-6, np.arange(1, 9) * 0.618034 % 1
-# What an evaluation of the rates costs however small it is, in array entries.
-_OVERHEAD = 6000
-
-
-class Breakdown(Exception):
-    """The steps shrank to nothing at this time; `finite` is whether the rates still were."""
-
-    def __init__(self, time: float, finite: bool) -> None:
-        self.time, self.finite = time, finite
+_MOST_FORESEEN = 64
+# The values of dense output that one step may give.
+_MOST_DENSE = 2**21
 
 
 def norms(values: NDArray) -> NDArray:
@@ -37,15 +39,12 @@ def norms(values: NDArray) -> NDArray:
     return np.sqrt(np.einsum("ij,ij->i", flat, flat))
 
 
-def _combine(*terms: tuple[float, States]) -> States:
-    total = [terms[0][0] * part for part in terms[0][1]]
-    for weight, states in terms[1:]:
-        total = [a + (b if weight == 1 else weight * b) for a, b in zip(total, states, strict=True)]
-    return total
-
-
 class Stepper:
-    """`scales` holds the size of each state in each sample, against which errors are judged."""
+    """Integrates the Galerkin equations of a system without scales, for one batch of samples.
+
+    `scales` holds the size of each state in each sample, against which errors are judged. A step
+    never crosses a switch. It ends on an output time, and those that it passes get dense output.
+    """
 
     def __init__(
         self,
@@ -56,166 +55,211 @@ class Stepper:
         longest: float,
         budget: Budget,
     ) -> None:
-        self._galerkin, self._stiff = galerkin, StiffPart(galerkin)
-        self._bound = galerkin.bind(inputs) | inputs
+        self._galerkin, self._inputs, self._budget = galerkin, inputs, budget
+        self._stiff, self._bound = StiffPart(galerkin, budget), galerkin.bind(inputs) | inputs
+        self._method = Krogstad(galerkin, self._bound, len(scales[0]), budget)
         self.start = galerkin.initial(self._bound, len(scales[0]))
-        self._scales, self._tolerance, self._longest = list(scales), tolerance, longest
+        self._is_driven = galerkin.system.may_switch
+        self._scales, self._tolerance = list(scales), tolerance
+        self._longest = min(longest, _WATCHFUL) if self._is_driven else longest
         self._reached = [norms(state) for state in self.start]
-        self._unchecked = 0 if galerkin.system.may_switch else _UNCHECKED
         # The size of each state below which it holds only the rounding of the others.
         self.floors = [np.zeros_like(scale) for scale in scales]
         self._foreseen = [np.zeros_like(scale) for scale in scales]
-        self._budget, self._carried = budget, functools.lru_cache(8)(self._carry)
-        # The eleven stages of a checked step fall on five times.
-        self._forcing = functools.lru_cache(8)(self._force)
-        self._moving = any(face.is_timed for lift in galerkin.lifts for face in lift.faces)
-        transforms = len(galerkin.grid_terms) * (1 + sum(galerkin.sizes) / 64)
-        entries = len(scales[0]) * math.prod(galerkin.sizes)
-        self._cost = (_OVERHEAD + entries) * (2 * len(scales) + transforms + 2 * self._moving)
-        self._cost += sum(size**2 for size in galerkin.sizes) * len(galerkin.grid_terms) / 2
+        time = galerkin.problem.axes["t"]
+        # Data are evaluated this far inside a span, so as to be on its side of a jump.
+        self._margin = 2 * rounding(time) / time.length * self._is_driven
+        self._poles = Poles(galerkin, self._bound)
+        self._descent, self._step = Descent(galerkin), min(_FIRST_STEP, self._longest)
 
-    def run(self, times: NDArray) -> States:
-        """The extended states at ascending times on the unit scale, from `start`."""
-        results = [np.empty((len(state), len(times), *state.shape[2:])) for state in self.start]
-        states, now, step, stalled, safe, unchecked = self.start, 0.0, 1e-2, 0, 0.0, 0
+    def run(self, at: NDArray) -> States:
+        """The extended states at ascending times on the unit scale, from `start`.
+
+        At a jump of the boundary data they are those of just before it.
+        """
+        time, last = self._galerkin.problem.axes["t"], float(at[-1])
+        until = None if last <= 1 else time.start + time.length * last
+        switches = time.unit(switch_times(self._galerkin.problem, self._inputs, until))
+        edges = np.array([0, *switches[switches < last - self._margin], last])
+        span = np.searchsorted(edges[1:-1] + self._margin, at)
+        self._last, self._at = last, np.minimum(at, edges[span + 1])
+        self._results = [np.repeat(state, len(at), 1) for state in self.start]
         with np.errstate(all="ignore"):
-            stiff = self._stiff.at(states, self._bound, np.zeros((1, 1)))
-            self._raise_floors(stiff, states, now)
-            if self._galerkin.system.may_switch:
-                self._foresee(stiff, float(times[-1]))
-            for index, target in enumerate(times):
-                while target - now > 1e-14:
-                    parts = max(1, math.ceil((target - now) / step - 1e-9))
-                    # Rounded, so that equal steps find their functions of W in the cache.
-                    taken = float(f"{(target - now) / parts:.11e}")
-                    end = target if parts == 1 else now + taken
-                    if unchecked and taken <= safe:
-                        trial, unchecked = self._step(stiff, states, now, taken), unchecked - 1
-                        if all(
-                            norms(new - old).max() < math.inf
-                            for new, old in zip(trial, states, strict=True)
-                        ):
-                            states, now = trial, end
-                            continue
-                    if not self._stiff.is_constant:
-                        stiff = self._stiff.at(states, self._bound, np.full((1, 1), now))
-                    trial, error = self._checked_step(stiff, states, now, taken)
-                    growth = min(max(0.85 * (error + 1e-300) ** -0.25, 0.1), 4)
-                    # A state that starts from rest has no size yet to judge its error against.
-                    if error <= 1 or (now < 1e-8 and taken < _INSTANT and math.isfinite(error)):
-                        states, now, growth = trial, end, 4 if error > 1 else growth
-                        step = min(max(growth * taken, step * (taken < step / 2)), self._longest)
-                    else:
-                        step = growth * taken
-                        self._raise_floors(stiff, states, now)
-                    safe, unchecked = taken, self._unchecked * (error < _SAFE)
-                    stalled += step < _INSTANT
-                    is_stuck = step < _SHORTEST or stalled > 300 + 30 * len(states[0])
-                    if is_stuck or norms(states[0]).max() > 1e100:
-                        rates = self._rates(trial, now)
-                        raise Breakdown(now, all(np.isfinite(rate).all() for rate in rates))
-                for result, state in zip(results, states, strict=True):
-                    result[:, index] = state[:, 0]
-            self._raise_floors(stiff, states, now)
-            return self._galerkin.extend(results, self._bound, times[None])
+            self._method.span = (self._margin, math.inf)
+            self._frozen = self._freeze(self.start, 0.0)
+            self._poles.are_passed(self.start, self._margin)
+            self._raise_floors(self.start, 0.0)
+            if self._is_driven:
+                self._foresee(edges)
+            states = self.start
+            for begin, end in itertools.pairwise(edges):
+                self._method.span = (
+                    begin + self._margin,
+                    max(end, begin + 3 * self._margin) - self._margin,
+                )
+                states = self._cross(states, float(begin), float(end))
+            self._raise_floors(states, last)
+            inside = np.clip(at, edges[span] + self._margin, edges[span + 1] - self._margin)
+            return self._galerkin.extend(self._results, self._bound, np.maximum(inside, 0)[None])
 
-    def _rates(self, states: States, time: float) -> States:
-        self._budget.spend(self._cost)
-        forcing = self._forcing(round(time, 15))
-        return self._galerkin.rates(states, self._bound, np.full((1, 1), time), np, forcing)
+    def _freeze(self, states: States, now: float) -> Frozen:
+        return self._stiff.at(states, self._bound, np.full((1, 1), max(now, self._method.span[0])))
 
-    def _force(self, time: float) -> Forcing:
-        return self._galerkin.forcing(self._bound, np.full((1, 1), time))
+    def _cross(self, states: States, begin: float, end: float) -> States:
+        """Step from one switch to the next, and fill in the results on the way."""
+        now, stalled, allowance = begin, 0, 0
+        vouched, origin = (states, now), states
+        # A pulse that is far shorter than the domain has steps to match.
+        unit = min(1.0, max(100 * (end - begin), 1e-3))
+        while end - now > 1e-14:
+            self._budget.share = now / self._last
+            if not self._stiff.is_constant:
+                self._frozen = self._freeze(states, now)
+            length, stop = self._next(now, end, self._step)
+            # A state that starts from rest has no size yet to judge its error against.
+            is_instant = length < _INSTANT * unit
+            halves, error = self._checked_step(states, now, length, stop, is_instant and origin)
+            growth = min(max(0.85 * (error + 1e-300) ** -0.25, 0.1), 4)
+            if error <= 1 or (now - begin < 1e-8 * unit and is_instant and math.isfinite(error)):
+                self._record(halves[0], now + length / 2)
+                self._record(halves[1], stop)
+                states, now, growth = halves[1].end, stop, 4 if error > 1 else growth
+                kept = self._step * (length < self._step / 2)
+                self._step = min(max(growth * length, kept), self._longest)
+                if self._descent.is_due(self._step):
+                    self._descent.note(self._step, self._extended(states, now), self._scales)
+                # While the error asks for no other step, more and more of them go unchecked.
+                is_steady = not self._is_driven and self._step / length > 0.9 and error < 0.8
+                is_steady &= growth < 1.5 or self._step < 1.5 * length
+                allowance = min(2 * allowance + 2, _UNCHECKED) * is_steady
+                vouched = states, now
+                states, now = self._coast(states, now, end, length / 2, allowance)
+            else:
+                self._step, allowance = growth * length, 0
+                if error > 4:
+                    states, now = vouched
+                self._raise_floors(states, now)
+            stalled += self._step < _INSTANT * unit
+            is_huge = max(norms(state).max() for state in states) > HUGE
+            if is_huge or self._step < _SHORTEST * unit or stalled > 300 + 30 * len(states[0]):
+                raise self._breakdown(states, halves[1].end, now, is_huge)
+        self._record(Step(now, 0.0, states, states, (states, states, states)), end)
+        return states
 
-    def _raise_floors(self, stiff: Frozen, states: States, now: float) -> None:
+    def _next(self, now: float, end: float, step: float) -> tuple[float, float]:
+        """The length of the next step, and its end: the last output time within reach, if any."""
+        first = np.searchsorted(self._at, now + 1e-14, side="right")
+        reached = np.searchsorted(self._at, now + step * (1 + 1e-9), side="right") - 1
+        most = _MOST_DENSE // self.start[0].size if self._stiff.has_dense_output else 0
+        row = min(max(first, min(reached, first + most)), len(self._at) - 1)
+        target = min(float(self._at[row]), end)
+        parts = max(1, math.ceil((target - now) / step - 1e-9))
+        # Rounded, so that equal steps find their functions of W in the cache.
+        length = float(f"{(target - now) / parts:.11e}")
+        return length, target if parts == 1 else now + length
+
+    def _coast(
+        self, states: States, now: float, end: float, step: float, count: int
+    ) -> tuple[States, float]:
+        """Up to `count` unchecked steps. They leave the last of the span to a checked one."""
+        for _ in range(count):
+            length, stop = self._next(now, end, step)
+            if end - stop < 1.5 * step:
+                break
+            taken = self._method.step(self._frozen, states, now, length)
+            self._record(taken, stop)
+            states, now = taken.end, stop
+        return states, now
+
+    def _record(self, step: Step, stop: float) -> None:
+        first, last = np.searchsorted(self._at, [step.time + 1e-14, stop + 1e-14], side="right")
+        if first == last:
+            return
+        inner = first + int(np.searchsorted(self._at[first:last], stop - 1e-14))
+        for result, state in zip(self._results, step.end, strict=True):
+            result[:, inner:last] = state
+        if inner > first:
+            between = self._method.between(self._frozen, step, self._at[first:inner])
+            for result, states in zip(self._results, between, strict=True):
+                result[:, first:inner] = states
+
+    def _extended(self, states: States, now: float) -> States:
+        time = np.clip(np.full((1, 1), now), *self._method.span)
+        return self._galerkin.extend(states, self._bound, time)
+
+    def _breakdown(self, states: States, trial: States, now: float, is_huge: bool) -> Breakdown:
+        rates = zip(self._method.rates(trial, now), states, self._scales, strict=True)
+        explode = not all((norms(r) < 1e4 * (norms(s) + size)).all() for r, s, size in rates)
+        explode |= self._poles.are_passed(trial, now)
+        extended = self._extended(states, now)
+        return Breakdown(now, self._descent.cause(extended, self._scales, is_huge, explode))
+
+    def _raise_floors(self, states: States, now: float) -> None:
         """See how far a trace of noise in each state would move the others. States differ in
         their units, so their sizes alone say nothing about that."""
         if len(states) == 1:
             return
-        rates, response = self._rates(states, now), stiff.phis(1.0)[0]
+        rates, response = self._method.rates(states, now), self._frozen.phis(1.0)[0]
         for row, state in enumerate(states):
             noise = np.zeros(state.shape[2:])
             noise[(slice(3),) * noise.ndim] = _ROUNDING
             shaken = list(states)
             shaken[row] = state + np.multiply.outer(norms(state), noise)[:, None]
-            change = _combine((1, self._rates(shaken, now)), (-1, rates))
+            change = minus(self._method.rates(shaken, now), rates)
             change[row] = np.zeros_like(state)
             moved = [np.nan_to_num(norms(part), posinf=0) for part in response(change)]
             self.floors = list(np.maximum(self.floors, moved))
 
-    def _foresee(self, stiff: Frozen, last: float) -> None:
+    def _foresee(self, edges: NDArray) -> None:
         """Data that set in smoothly leave the states all but zero at first, and no step would
         be short enough for an error relative to that."""
-        first, response = self._rates(self.start, 0.0), stiff.phis(last)[0]
-        for time in last * _FORESIGHT:
-            pushed = response(_combine((last, self._rates(self.start, time)), (-last, first)))
-            carried = _combine((1, self._carried(time)), (-1, self._carried(0.0)))
-            sizes = [norms(abs(a) + abs(b)) for a, b in zip(pushed, carried, strict=True)]
+        method, last = self._method, float(edges[-1])
+        first, spans = method.rates(self.start, 0.0), np.diff(edges)
+        probes = [(last * share, last) for share in _FORESIGHT]
+        rows = np.argsort(spans)[: _MOST_FORESEEN * (len(spans) > 1)]
+        for time, duration in [
+            *probes,
+            *zip((edges[:-1] + spans / 2)[rows], spans[rows], strict=True),
+        ]:
+            change = times(duration, minus(method.rates(self.start, time), first))
+            forced = self._frozen.phis(duration)[0](change)
+            carried = minus(method.carried(time), method.carried(0.0))
+            sizes = [norms(abs(a) + abs(b)) for a, b in zip(forced, carried, strict=True)]
             sizes = [_FORESEEN * np.nan_to_num(size, posinf=0) for size in sizes]
             self._foreseen = list(np.maximum(self._foreseen, sizes))
 
-    def _carry(self, time: float) -> States:
-        weights, times = [1.0] * len(self._galerkin.sizes), np.full((1, 1), time)
-        return [lift.smooth(weights, self._bound, times, np) for lift in self._galerkin.lifts]
-
-    def _step(
-        self, stiff: Frozen, states: States, now: float, step: float, rates: States | None = None
-    ) -> States:
-        # Stiff modes would lag behind changing boundary data, so they are moved with it: at
-        # the start, middle and end of the step, by these shifts and with these speeds.
-        shifts = speeds = [[0.0] * len(states)] * 3
-        if self._moving:
-            carried = [self._carried(round(now + step * point / 2, 15)) for point in range(3)]
-            shifts = [_combine((1, part), (-1, carried[0])) for part in carried]
-            stencils = np.array([[-3, 4, -1], [-1, 0, 1], [1, -4, 3]]) / step
-            speeds = [_combine(*zip(row, carried, strict=True)) for row in stencils]
-        first = _combine((1, rates or self._rates(states, now)), (-1, speeds[0]))
-
-        def surprise(change: States, point: int) -> States:
-            """How the rates differ from what W foresees."""
-            moved = _combine((1, states), (1, change), (1, shifts[point]))
-            rates = self._rates(moved, now + step * point / 2)
-            return _combine((1, rates), (-1, speeds[point]), (-1, first), (-1, stiff.apply(change)))
-
-        half, full = stiff.phis(step / 2), stiff.phis(step)
-        to_middle, to_end = _combine((step / 2, half[0](first))), _combine((step, full[0](first)))
-        second = surprise(to_middle, 1)
-        third = surprise(_combine((step, half[1](second)), (1, to_middle)), 1)
-        fourth = surprise(_combine((2 * step, full[1](third)), (1, to_end)), 2)
-        middle = _combine((1, second), (1, third))
-        return _combine(
-            (step, full[1](_combine((2, middle), (-1, fourth)))),
-            (4 * step, full[2](_combine((-1, middle), (1, fourth)))),
-            *((1, part) for part in (to_end, shifts[2], states)),
-        )
-
     def _checked_step(
-        self, stiff: Frozen, states: States, now: float, step: float
-    ) -> tuple[States, float]:
-        """Two half steps, and their distance to one whole step in units of the tolerance."""
-        rates = self._rates(states, now)
-        whole = self._step(stiff, states, now, step, rates)
-        middle = self._step(stiff, states, now, step / 2, rates)
-        halves = self._step(stiff, middle, now + step / 2, step / 2)
-        scales = [
-            np.maximum(scale, norms(new - initial))
-            for scale, new, initial in zip(self._scales, halves, self.start, strict=True)
-        ]
-        reached = [
-            np.maximum(size, norms(new)) for size, new in zip(self._reached, halves, strict=True)
-        ]
+        self, states: States, now: float, length: float, stop: float, rest: States | bool
+    ) -> tuple[tuple[Step, Step], float]:
+        """Two half steps, and their distance to one whole step in units of the tolerance.
+
+        With `rest`, the states of a moment ago, those that are only now switched on do not count.
+        """
+        method, stiff = self._method, self._frozen
+        rates = method.rates(states, now)
+        whole = method.step(stiff, states, now, length, rates)
+        first = method.step(stiff, states, now, length / 2, rates)
+        second = method.step(stiff, first.end, now + length / 2, length / 2)
+        differences = minus(second.end, whole.end)
+        if np.ptp(np.searchsorted(self._at, [now + 1e-14, stop - 1e-14])) and length > 2e-14:
+            # The dense output of a half step errs a tenth as much as that of the whole.
+            missed = minus(method.between(stiff, whole, np.array([second.time])), first.end)
+            differences = [np.hypot(a, b) for a, b in zip(differences, missed, strict=True)]
+        new = second.end
+        scales = list(map(np.maximum, self._scales, map(norms, minus(new, self.start))))
+        reached = list(map(np.maximum, self._reached, map(norms, new)))
         errors = []
-        for row, difference in enumerate(_combine((1, halves), (-1, whole))):
+        for row, difference in enumerate(differences):
             judged = row - (row in stiff.influence)
             size = np.minimum(scales[judged], _AHEAD * reached[judged])
             size = size + self.floors[judged] + self._foreseen[judged]
-            allowed = self._tolerance * size + 1e-14 * norms(halves[judged]) + 1e-300
+            allowed = self._tolerance * size + 1e-14 * norms(new[judged]) + 1e-300
             errors.append(norms(difference * stiff.influence.get(row, 1)) / allowed)
-            if step < _INSTANT:
-                # A state that is switched on has no size yet to judge its error against.
-                is_waking = norms(states[row] - self.start[row]) < norms(halves[row] - states[row])
-                errors[-1] = errors[-1] * ~is_waking
-        error = float(np.nan_to_num(np.max(errors), nan=math.inf, posinf=math.inf))
+            if isinstance(rest, list):
+                errors[-1] *= ~(norms(states[row] - rest[row]) < norms(new[row] - states[row]))
+        error = float(np.max(errors))
+        if error <= 1 and self._poles.are_passed(new, min(stop, method.span[1])):
+            error = math.inf
         if error <= 1:
             self._scales, self._reached = scales, reached
-        return halves, error
+        return (first, second), math.inf if math.isnan(error) else error

@@ -13,6 +13,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from latentno.discretisation.budget import Budget
 from latentno.discretisation.spectral.basis import FourierBasis
 from latentno.discretisation.spectral.galerkin import Bound, Galerkin, LinearTerm, States
 from latentno.discretisation.spectral.projection import spread
@@ -21,6 +22,8 @@ from latentno.problem.symbols import coordinate
 
 Linear = Callable[[States], States]
 _Blocks = dict[tuple[int, int], NDArray]
+# What the functions of one block cost however small it is, in array entries.
+_PHI_OVERHEAD = 10_000
 
 
 class Frozen(NamedTuple):
@@ -28,13 +31,19 @@ class Frozen(NamedTuple):
 
     apply: Linear
     phis: Callable[[float], list[Linear]]
+    # The same for steps [1, time, 1, ...], if `StiffPart.has_dense_output`.
+    phis_at: Callable[[NDArray], list[Linear]]
     # For each velocity, how far an error in each of its modes would move the unknown.
     influence: dict[int, NDArray]
 
 
 class StiffPart:
-    def __init__(self, galerkin: Galerkin) -> None:
-        self._galerkin = galerkin
+    """W is diagonal in the modes, with 2 x 2 blocks for states that drive each other. A varying
+    coefficient enters with its most damping value. Only an odd derivative of high order on one
+    bounded axis makes it a full matrix."""
+
+    def __init__(self, galerkin: Galerkin, budget: Budget) -> None:
+        self._galerkin, self._budget = galerkin, budget
         # First derivatives are not stiff; taken explicitly they keep the arithmetic real.
         self._terms = [
             (term, symbol, varies)
@@ -50,6 +59,7 @@ class StiffPart:
             len(term.jet.space) >= 3 and galerkin.symbol(term.row, term.jet) is None
             for term in galerkin.linear_terms
         )
+        self.has_dense_output = not self._dense
         used = galerkin.linear_terms if self._dense else [term for term, _, _ in self._terms]
         self.is_constant = not any(galerkin.system.varies(term.coefficient, "t") for term in used)
 
@@ -83,19 +93,23 @@ class StiffPart:
                 if states[j] == states[i].along("t"):
                     influence[j] = np.abs(found[i, j]) / np.sqrt(1 + np.abs(product))
 
-        @functools.lru_cache(8)
-        def phis(step: float) -> list[Linear]:
+        def phis(step: float | NDArray) -> list[Linear]:
             weights = {(row, row): _phis(step * blocks[row, row]) for row in alone}
             for keys in pairs:
                 entries = _phis_of_pair(*(step * blocks[key] for key in keys))
                 weights |= {
                     k: e if self._complex else e.real for k, e in zip(keys, entries, strict=True)
                 }
+            self._budget.spend(sum(_PHI_OVERHEAD + w.size for w in weights.values()))
             return [self._linear({key: w[k] for key, w in weights.items()}) for k in range(3)]
 
-        return Frozen(self._linear(blocks), phis, influence)
+        return Frozen(self._linear(blocks), functools.lru_cache(8)(phis), phis, influence)
 
     def _linear(self, blocks: _Blocks) -> Linear:
+        if not self._complex and all(row == column for row, column in blocks):
+            weights = [blocks[row, row] for row in range(len(blocks))]
+            return lambda values: list(map(np.multiply, weights, values))
+
         def apply(values: States) -> States:
             values, results = [self._turn(value, -1) for value in values], [0] * len(values)
             for (row, column), weight in blocks.items():
@@ -130,8 +144,11 @@ class StiffPart:
         def linear(matrix: NDArray) -> Linear:
             return lambda values: np.split(np.concatenate(values, 2) @ matrix.mT, edges[1:-1], 2)
 
-        phis = functools.lru_cache(8)(lambda h: [linear(m) for m in _phis_of_matrix(h * whole)])
-        return Frozen(linear(whole), phis, {})
+        def phis(step: float | NDArray) -> list[Linear]:
+            self._budget.spend(whole.size * (10 + len(whole[0])))
+            return [linear(matrix) for matrix in _phis_of_matrix(step * whole)]
+
+        return Frozen(linear(whole), functools.lru_cache(8)(phis), phis, {})
 
 
 def _radial_terms(galerkin: Galerkin) -> list[LinearTerm]:
