@@ -70,6 +70,17 @@ def test_the_points_are_the_numbers_that_cover_the_axis(table, text):
     assert_same(source_in(table(text)), s=[[1, 2, 3], [4, 5, 6]], x=[0, 0.3, 1])
 
 
+def test_an_index_with_no_name_may_hold_the_points(tmp_path):
+    pandas.DataFrame(S.T, index=X, columns=["s1", "s2", "s3"]).to_csv(tmp_path / "a.csv")
+    with pytest.warns(LatentnoWarning, match="no name, and was read as x"):
+        assert_same(source_in(tmp_path / "a.csv"), s=S, x=X)
+
+
+def test_a_word_among_the_points_does_not_turn_the_table(table):
+    with pytest.raises(InputError, match='line 5, column "x": "Total" is not a number'):
+        read(table("x,0,1\n0,1,4\n0.3,2,5\n1,3,6\nTotal,6,15"))
+
+
 def test_two_rulers_are_a_question(table):
     path = table("x,0,0.4,1\n0,1,2,3\n0.3,4,5,6\n1,7,8,9")
     with pytest.raises(InputError, match="in the header or in the first column.*s=:x,sample"):
@@ -111,6 +122,8 @@ def test_a_label_may_start_like_a_comment(tmp_path, labels, name):
         ("x,s,s2,flux\n0,1,2,3\n1,2,3,4\n", 'columns "s2", "flux"'),
         ("x,s\nmm,W\n0,1\n1,2\n", 'x in "mm"'),
         ("x [cm],s (kW/m^3)\n0,1\n1,2\n", 'in "cm".*in "kW/m\\^3"|in "kW/m\\^3".*in "cm"'),
+        ("x,,s\n0,7,1\n1,8,2\n", "column 2 has no name"),
+        ("sample,s0,s1\nA,1,2\nTotal,1,2\n", 'row "Total" was read as data'),
         ("x=0 mm,x=1 mm\n1,2\n", 's_x in "mm"'),
     ],
 )

@@ -98,8 +98,9 @@ def _units(header: Sequence[str], row: Sequence[str]) -> dict[int, str]:
             return {}
         if is_label and cell[:1].isalpha() and not cell.lower().startswith("unit"):
             return {}
-    # In "A,,," the letter is a label, not the ampere.
-    if not any(map(is_unit, row[1:] or row)) and set(row) != {"-"} and len(row) > 2:
+    # In "A,,," the letter is a label, not the ampere; and "-,-" may be a sample that failed.
+    first_is_place = any(resembles(header[0], name) for name in (*"txyz", SAMPLE))
+    if not first_is_place and not any(map(is_unit, row[1:] or row)):
         return {}
     return {
         column: cell[1:-1] if cell[:1] + cell[-1:] in ("()", "[]") else cell
@@ -110,7 +111,8 @@ def _units(header: Sequence[str], row: Sequence[str]) -> dict[int, str]:
 def _is_numbered_header(rows: Sequence[list[str]], names: Sequence[str]) -> bool:
     """Whether the first row is like ",0,1,2" or "x,0,0.5,1", above a column of row labels.
 
-    With an empty corner, as pandas writes it, one of the two must be a count or names.
+    With an empty corner, as pandas writes it, one of the two must rise or fall steadily, and
+    the other too unless it holds labels.
     """
     corner, *points = trimmed(rows[0])
     if not points or not all(map(is_number, points)):
@@ -119,13 +121,12 @@ def _is_numbered_header(rows: Sequence[list[str]], names: Sequence[str]) -> bool
         return True
     labels = [row[0] for row in rows[1:]]
     is_labelled = all(label.isdigit() or not is_number(label) for label in labels)
-    is_counted = points in ([str(first + n) for n in range(len(points))] for first in (0, 1))
     if corner:
         # Only an index that has a name puts text above a column of whole numbers.
         is_index = labels in ([str(first + n) for n in range(len(labels))] for first in (0, 1))
         is_named = not is_number(corner) and not is_gap(corner)
         return is_named and (is_index or not any(map(is_number, labels))) and _is_ruler(points)
-    return _is_ruler(points) and (is_labelled or (is_counted and _is_ruler(labels)))
+    return _is_ruler(points) and (is_labelled or (len(labels) > 1 and _is_ruler(labels)))
 
 
 def _is_ruler(cells: Sequence[str]) -> bool:

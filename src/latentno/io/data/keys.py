@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from latentno.errors import InputError
 from latentno.io.data.cells import Table, is_number
-from latentno.io.data.names import SAMPLE
+from latentno.io.data.names import POINT, SAMPLE
 
 # Coordinates that differ by less than this share of their range are one point.
 _ROUNDING = 1e-11
@@ -64,8 +64,9 @@ def on_grid(
     indices = np.stack([index[rows] for _, index in keys.values()])
     if (indices < 0).any():
         entry, axis = np.argwhere(indices.T < 0)[0]
+        lacks = list(keys)[axis].replace(POINT, "complete coordinates")
         raise InputError(
-            f"{table.where(rows[entry], column)}: this value has no {list(keys)[axis]}. Fill it in."
+            f"{table.where(rows[entry], column)}: this value has no {lacks}. Fill it in."
         )
     shape = tuple(len(points) for points, _ in keys.values())
 
@@ -78,7 +79,11 @@ def on_grid(
         )
 
     cure = f"{name} needs a value at every combination of {', '.join(keys)}"
-    if not rows.size or math.prod(shape) > 2 * len(values):
+    if not rows.size:
+        raise InputError(
+            f"{table.where(0, column)}: {name} has no value here or below. Fill it in."
+        )
+    if math.prod(shape) > 2 * len(values):
         raise InputError(
             f"{table.path}: {rows.size} values of {name} do not fill a grid of "
             f"{' × '.join(map(str, shape))}: {cure}. Save it on a rectangular grid."

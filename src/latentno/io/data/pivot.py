@@ -25,6 +25,7 @@ from latentno.io.data.stored import UNNAMED, Stored
 
 # What programs call the column in which they count the rows.
 _ROW_COUNT = re.compile(r"|#|Unnamed: 0|index|row|node(number)?|n[or]\.?", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?total|sum|mean|average", re.IGNORECASE)
 _LISTED = 5
 
 
@@ -59,6 +60,15 @@ def pivot(table: Table, wanted: Quantities, names: Names) -> tuple[dict[str, Sto
     columns = wide.with_first_column(table, wanted, names, groups, columns)
     taken |= set(columns.values()) | ({0} if wide.has_corner(table, groups) else set())
     unused = [name for column, name in enumerate(table.header) if name and column not in taken]
+
+    for column in range(1, len(table.header)):
+        if not table.header[column] and table.holds_numbers(column):
+            warn(f"{table.path}: column {column + 1} has no name, and was not read. Give it one.")
+    if _SUMMARY.fullmatch(label := table.rows[-1][0]):
+        warn(
+            f'{table.path}, line {table.lines[-1]}: the row "{label}" was read as data. '
+            "If it sums up the others, remove it."
+        )
 
     values = [name for name in wanted.declared if name in columns]
     coordinates = [name for name in columns if name not in values and name != SAMPLE]

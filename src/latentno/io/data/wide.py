@@ -138,20 +138,23 @@ def with_first_column(
     points are the numbers that cover the axis and, if both do, those that are not a mere count.
     """
     if not has_corner(table, groups):
-        return dict(columns)
+        return dict(columns) | _unnamed_index(table, wanted, groups, columns)
     ((name, group),) = groups.items()
     (axis,) = wanted.inputs[name].axes
     if columns.keys() - {axis.name}:
         return dict(columns)
-    if not all(map(is_number, table.cells(0))):
+    down_the_rows = {axis.name: 0}
+    numbers = sum(map(is_number, table.cells(0)))
+    across = _covers(axis, group.numbers)
+    # Among numbers, a word such as "Total" is a bad point, unless the header has the points.
+    if not numbers or (numbers < len(table.rows) and across and not group.is_count):
         return {}
     first = table.numbers(0)
+    is_index = not columns and _is_count(first)
     if group.order:
-        return (
-            {axis.name: 0} if group.order[0] != SAMPLE and (columns or not _is_count(first)) else {}
-        )
-    down, across = _covers(axis, first), _covers(axis, group.numbers)
-    if not columns and (_is_count(first) or not (down or group.is_count)):
+        return {} if group.order[0] == SAMPLE or is_index else down_the_rows
+    down = _covers(axis, first)
+    if is_index or not (columns or down or across or group.is_count):
         return {}
     if down and across and _is_count(first) != group.is_count:
         down, across = group.is_count, not group.is_count
@@ -160,8 +163,30 @@ def with_first_column(
             f"{table.path}: the points of {axis.name}, in [{axis.start:g}, {axis.stop:g}], could "
             f"be in the header or in the first column. {_flags(name, axis.name)}"
         )
-    # A count from 0 may be two points of the axis only if nothing better is there.
-    return {} if across and _is_count(first) or across and not group.is_count else {axis.name: 0}
+    # Labels 0, 1 cover the axis [0, 1] by chance; the first column's fault is then the one to name.
+    return {} if across and (_is_count(first) or not group.is_count) else down_the_rows
+
+
+def _unnamed_index(
+    table: Table, wanted: Quantities, groups: Mapping[str, Group], columns: Mapping[str, int]
+) -> dict[str, int]:
+    """The axis that a first column with no name holds, as pandas writes an index of points."""
+    cells = table.cells(0)
+    if table.header[0] or not all(map(is_number, cells)) or all(map(str.isdigit, cells)):
+        return {}
+    axes = {
+        axis.name
+        for name, entry in wanted.inputs.items()
+        for axis in entry.axes
+        if name in columns or (name in groups and not groups[name].is_stated)
+        if axis.name not in columns and _covers(axis, np.unique(table.numbers(0)))
+    }
+    if len(axes) != 1:
+        warn(f"{table.path}: the first column has no name, and was not read. Give it one.")
+        return {}
+    (found,) = axes
+    warn(f"{table.path}: the first column has no name, and was read as {found}. Give it one.")
+    return {found: 0}
 
 
 def _is_count(numbers: NDArray[np.float64]) -> bool:
