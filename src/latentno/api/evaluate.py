@@ -75,7 +75,9 @@ def _pieces(
 def _are_vertices(surrogate: Surrogate, points: NDArray, inputs: Arrays | None) -> bool:
     """Of the model's own mesh, whose norms then weight them. Other points count equally."""
     mesh, domain = surrogate.discretisation.mesh, surrogate.problem.domain
-    if domain.is_box or points.shape != mesh.vertices.shape or (domain.shape_inputs and not inputs):
+    if not mesh or domain.is_box or (domain.shape_inputs and not inputs):
+        return False
+    if points.shape != mesh.vertices.shape:
         return False
     scalars = {name: values.item() for name, values in (inputs or {}).items() if values.size == 1}
     return np.abs(mesh.moved(scalars).vertices - points).max() <= _SAME_PLACE * mesh.extent

@@ -131,7 +131,8 @@ def write_results(
     held = Quantities.of(problem)
     suffix, key = out.suffix.lower(), held.points
     at = {name: values for name, values in where.items() if where.fields or name == "t"}
-    coordinates, inputs = at, {}
+    inputs: dict[str, tuple[str, ...]] = {}
+    coordinates = at
     if with_inputs and suffix != ".npy":
         coordinates, inputs = input_layout(problem, at, shares=suffix != ".vtu")
     if suffix == ".csv" and not where.fields:

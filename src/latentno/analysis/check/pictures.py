@@ -120,7 +120,7 @@ def _on_grid(panels: Iterator[Axes], grid: Arrays, name: str, pair: NDArray) -> 
         panel.set(title=title + where, xlabel=across)
         if others:
             up, second = others[0]
-            panel.pcolormesh(first, second, values.T, cmap=scale.cmap, norm=scale.norm)
+            panel.pcolormesh(first, second, values.T, cmap=scale.cmap).set_clim(*scale.get_clim())
             panel.set_ylabel(up)
             add_colour_bar(panel, scale)
         else:

@@ -55,7 +55,7 @@ class Scene:
         self.skin, self._view, self._solid = skin, view, skin.mesh.dimension == 3
         corners = projected(skin.mesh.points, view)[skin.curved]
         low, high = corners.min((0, 1))[:2], corners.max((0, 1))[:2]
-        inches = panel.bbox.size / panel.figure.dpi
+        inches = np.array(panel.bbox.size) / panel.figure.dpi
         self._pixel = ((high - low) / inches).max() / (100 * _OVERSAMPLING)
         low = low - 2.01 * self._pixel
         counts = np.ceil((high - low) / self._pixel / _OVERSAMPLING + 1).astype(int) * _OVERSAMPLING

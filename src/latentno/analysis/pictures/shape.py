@@ -1,6 +1,7 @@
 """A mesh, with its regions and its faces in colour."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -140,13 +141,13 @@ def _make_room(panels: Sequence[Axes]) -> None:
 
 def _legend(panel: Axes, groups: Mapping[str, tuple[Sequence[str], NDArray]]) -> None:
     """Beside the panel. Names are the user's, so they are never typeset as mathematics."""
-    entries: list[tuple[str, object]] = []
+    entries: list[tuple[str, Any]] = []
     for heading, (names, colours) in groups.items():
         more = [(f"and {len(names) - _LISTED} more", "none")] * (len(names) > _LISTED)
         listed = list(zip(names[:_LISTED], colours, strict=False))
         entries += [(f"{heading}:", "none"), *listed, *more] if names else []
     legend = panel.legend(
-        [Patch(facecolor=colour) for _, colour in entries],  # type: ignore[arg-type]
+        [Patch(facecolor=colour) for _, colour in entries],
         [name for name, _ in entries],
         loc="center left",
         bbox_to_anchor=(1.02, 0.5),

@@ -58,7 +58,7 @@ def skin_of(mesh: Mesh) -> Skin:
         patch.append(np.repeat(count + np.arange(len(nodes)), len(fine)))
         owners.append(rows)
         count += len(nodes)
-    return Skin(mesh, *map(np.concatenate, (simplices, curved, patch, owners)))
+    return Skin(mesh, *(np.concatenate(parts) for parts in (simplices, curved, patch, owners)))
 
 
 def _patches(mesh: Mesh) -> list[tuple[str, Indices, Indices]]:

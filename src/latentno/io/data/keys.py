@@ -37,7 +37,7 @@ def sample_key(table: Table, column: int) -> Key:
     return np.array(list(order)), np.array([order[cell] for cell in cells])
 
 
-def first_seen(values: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def first_seen(values: NDArray) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """The first row that has each distinct value, in order, and each row's rank among those."""
     _, first, inverse = np.unique(values, axis=0, return_index=True, return_inverse=True)
     return np.sort(first), np.argsort(np.argsort(first))[inverse.ravel()]
