@@ -139,11 +139,13 @@ class Adaptation:
         """The last pass that ended. Raises OutOfBudget if none did."""
         with self._budget.overdrawn(True):
             best = self._first_pass(elements, refines)
-        setbacks = 0
+        setbacks, caution = 0, 1.0
         for _ in range(_PASSES * refines):
             is_met = best.error <= self._tolerance
             if is_met and (best.output_error <= self._tolerance or best.work > _FOR_OUTPUTS):
                 break
+            # Steps far more accurate than the mesh are wasted.
+            self._step_tolerance = caution * max(self._tolerance / 2, min(best.error, 0.1) / 50)
             try:
                 if (finer := self._refined(best)) is None:
                     break
@@ -153,7 +155,7 @@ class Adaptation:
             gain = now.output_error / best.output_error if is_met else now.error / best.error
             if gain > 0.7:
                 # An output at a singular corner never converges; a field may wait for the steps.
-                setbacks, self._step_tolerance = setbacks + is_met, self._step_tolerance / 2
+                setbacks, caution = setbacks + is_met, caution / 2
             best = now
             if setbacks > 1 and best.error <= self._tolerance:
                 break
@@ -212,6 +214,8 @@ class Adaptation:
     def _refined(self, last: Pass) -> Elements | None:
         elements, tolerance = last.elements, self._tolerance
         room = (_MOST_ENTRIES / max(1, last.solution.system.entries)) ** 0.7
+        # Work grows faster than the cells: by fill, or by the steps that a finer mesh needs.
+        room = min(room, (max(0, self._budget.work) / last.work) ** 0.55)
         if room < 1.3:
             return None
         indicators = np.max([own.indicators for own in last.estimates], 0)

@@ -7,9 +7,11 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from latentno.discretisation.elements import assembly
+from latentno.discretisation.elements.discretisation import Elements
 from latentno.discretisation.elements.newton import Linearisation
 from latentno.discretisation.elements.points import Patch, PointSet, Space
 from latentno.discretisation.elements.solution import Solution, solve
+from latentno.discretisation.elements.stepper import Observer
 from latentno.discretisation.elements.system import System
 from latentno.problem.symbols import Jet
 
@@ -33,14 +35,15 @@ def interpolation(source: Space, target: Space) -> sp.csr_matrix:
     return sp.vstack(parts, "csr")
 
 
-def enriched(solution: Solution, tolerance: float) -> tuple[Solution, NDArray, sp.csr_matrix]:
+def enriched(
+    solution: Solution, finer: Elements, tolerance: float, observer: Observer
+) -> tuple[Solution, NDArray, sp.csr_matrix]:
     """The higher order's solution, the rows of the times that it has, and the interpolation.
 
     `tolerance` is for its time steps. A large problem that is steady or diffusive is not solved
     again: the solution is corrected by its defect.
     """
     elements, system = solution.elements, solution.system
-    finer = elements.of_order(elements.order + 1)
     prolongation = interpolation(elements.space, finer.space)
     problem, equations = system.problem, elements.form.equations
     is_diffusive = all(
@@ -54,7 +57,9 @@ def enriched(solution: Solution, tolerance: float) -> tuple[Solution, NDArray, s
             return *corrected, prolongation
     start = prolongation @ solution.states[0] if problem.steady else None
     inputs, variation = system.sample.inputs, solution.variation
-    again = solve(finer, inputs, solution.times, tolerance, start, system.budget, variation)
+    again = solve(
+        finer, inputs, solution.times, tolerance, start, system.budget, variation, observer
+    )
     return again, np.arange(len(solution.times)), prolongation
 
 
@@ -80,7 +85,6 @@ def _corrected(
             system, system.jacobian(at[0], solution.derivatives[middle], factors)
         )
     product, diagonal = fine.linearised(*at, factors)
-    norms = fine.norms
     smoother = np.where(fine.free, 1 / _with_schur(diagonal, fine, coarse, system), 0)
 
     def preconditioned(residual: NDArray) -> NDArray:
@@ -90,7 +94,7 @@ def _corrected(
             prolongation @ coarse.solve(prolongation.T @ own, refine=False)
         )
 
-    scale = norms.spread(solution.scale)
+    scale = fine.norms.spread(solution.scale)
     error = np.zeros(fine.size)
     for t, states in zip(times[rows], derivatives, strict=True):
         before, guess = error, fine.held(t, states[0] + error) - states[0]

@@ -6,6 +6,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from latentno.discretisation.elements.assembly import Values
+from latentno.discretisation.elements.discretisation import Elements
 from latentno.discretisation.elements.enrichment import enriched
 from latentno.discretisation.elements.outputs import Outputs
 from latentno.discretisation.elements.solution import Solution
@@ -36,7 +38,9 @@ class Estimate:
 
 def estimate(solution: Solution, tolerance: float) -> Estimate:
     """With time steps of a smaller `tolerance` than the solution's, it counts their error too."""
-    finer, rows, prolongation = enriched(solution, tolerance)
+    higher = solution.elements.of_order(solution.elements.order + 1)
+    surplus = _Surplus(higher)
+    finer, rows, prolongation = enriched(solution, higher, tolerance, surplus.add)
     problem, norms = solution.system.problem, finer.system.norms
     # At the start the data may disagree with each other, which no mesh resolves.
     kept = np.flatnonzero(finer.times > (-1 if problem.steady else problem.axes["t"].start))
@@ -50,9 +54,11 @@ def estimate(solution: Solution, tolerance: float) -> Estimate:
         in_l1 = norms.mean(np.abs(errors)).mean(0) / np.maximum(spread, solution.floor)
         relative = np.where(norms.is_pressure, in_l1, relative)
     unknowns = {name: float(relative[norms.names.index(name)]) for name in problem.unknowns}
-    indicators = 0.0
+    for state in states:
+        surplus.add(state, 0.5 / len(states))
+    indicators: Values = 0.0
     for name in solution.elements.form.equations.fields:
-        own = _indicators(finer, name, states)
+        own = surplus.indicators(name)
         # A lumped unknown's error comes from the fields.
         weight = max(unknowns[other] for other in (name, *problem.lumped))
         indicators = indicators + own * weight**2 / max(own.sum(), 1e-300)
@@ -65,28 +71,40 @@ def estimate(solution: Solution, tolerance: float) -> Estimate:
     return Estimate(unknowns, outputs, np.asarray(indicators), finer)
 
 
-def _indicators(finer: Solution, name: str, states: NDArray) -> NDArray:
-    """[cell, 1 or axis]: ‖u - Iu‖² / h, with I the interpolation of one order less.
+class _Surplus:
+    """Sums (u - Iu)² over time in each cell, with I the interpolation of one order less.
 
-    That part of the error is local. Dividing by h weights it halfway to the energy norm, for what
-    a singular corner spreads over the domain. A pressure takes the L1 norm instead.
+    That part of the error is local. It is taken at every step, since a front does harm in each
+    cell that it passes.
     """
-    space, mesh = finer.elements.space, finer.elements.mesh
-    order, parts = space.orders[name], []
-    is_pressure = name in finer.elements.form.equations.velocities
-    by_axis = len(mesh.blocks) == 1 and not mesh.blocks[0].cell.is_simplex
-    for block, numbers in zip(mesh.blocks, space.numbers[order], strict=True):
-        surplus, total = _surplus(block.cell, order, by_axis), 0.0
-        for state in states[:, space.slices[name]]:
-            total = total + np.mean((state[numbers] @ surplus) ** 2, -1).T
-        parts.append(total)
-    squares, volumes = np.concatenate(parts), mesh.volumes()[:, None]
-    if is_pressure:
-        return np.sqrt(squares) * volumes
-    if not by_axis:
-        return squares * volumes / mesh.sizes()[:, None]
-    sides = mesh.jacobians(mesh.blocks[0], mesh.blocks[0].cell.centre[None])[:, 0]
-    return squares * volumes / np.linalg.norm(sides, axis=1)
+
+    def __init__(self, elements: Elements) -> None:
+        self._elements, mesh = elements, elements.mesh
+        self._by_axis = len(mesh.blocks) == 1 and not mesh.blocks[0].cell.is_simplex
+        self._squares: dict[str, Values] = dict.fromkeys(elements.form.equations.fields, 0.0)
+
+    def add(self, state: NDArray, weight: float) -> None:
+        space = self._elements.space
+        for name in self._squares:
+            order, own, parts = space.orders[name], state[space.slices[name]], []
+            for block, numbers in zip(space.mesh.blocks, space.numbers[order], strict=True):
+                surplus = own[numbers] @ _surplus(block.cell, order, self._by_axis)
+                parts.append(np.vecdot(surplus, surplus).T / numbers.shape[1])
+            self._squares[name] += weight * np.concatenate(parts)
+
+    def indicators(self, name: str) -> NDArray:
+        """[cell, 1 or axis]: ‖u - Iu‖² / h, or for a pressure the L1 norm.
+
+        Dividing by h goes halfway to the energy norm, for what a singular corner spreads.
+        """
+        mesh, squares = self._elements.mesh, self._squares[name]
+        volumes = mesh.volumes()[:, None]
+        if name in self._elements.form.equations.velocities:
+            return np.sqrt(squares) * volumes
+        if not self._by_axis:
+            return squares * volumes / mesh.sizes()[:, None]
+        sides = mesh.jacobians(mesh.blocks[0], mesh.blocks[0].cell.centre[None])[:, 0]
+        return squares * volumes / np.linalg.norm(sides, axis=1)
 
 
 @cache

@@ -13,15 +13,13 @@ from latentno.discretisation.elements.boundary import Boundary
 from latentno.discretisation.elements.conditions import MismatchedConditions
 from latentno.discretisation.elements.equations import Equations
 from latentno.discretisation.elements.functionals import Place, plain_parts
+from latentno.discretisation.elements.powers import guarded
 from latentno.discretisation.elements.stabilisation import streamline_terms
-from latentno.problem import functions
 from latentno.problem.domain.mesh import Mesh
 from latentno.problem.problem import Problem
-from latentno.problem.symbols import Jet, jets
+from latentno.problem.symbols import Jet
 
 Integrands = dict[Jet, sympy.Expr]
-# The least base of a fractional power: positive, and within the range of single precision.
-_LEAST_BASE = sympy.Float(1e-24)
 
 
 class Held(NamedTuple):
@@ -49,10 +47,8 @@ class WeakForm:
         self.multipliers = {p: f"level of {p}" for p in equations.velocities if self._floats(p)}
         self.hidden = (*equations.functionals, *self.multipliers.values())
         terms = [*self._in_regions(), *self._on_faces(), *self._lumped()]
-        # The bases of fractional powers, which a solution must not make negative.
-        self.bases: list[tuple[Place, sympy.Expr]] = []
         self.terms = _merged(
-            (place, {test: self.guarded(e, place) for test, e in integrands.items() if e != 0})
+            (place, {test: guarded(e, problem.inputs) for test, e in integrands.items() if e != 0})
             for place, integrands in terms
         )
         held = [
@@ -62,24 +58,6 @@ class WeakForm:
         ]
         # Where faces meet, the first holds. With zero first, no fluid leaks beside a moving lid.
         self.held = sorted(held, key=lambda own: not own.value.is_zero)
-
-    def guarded(self, expression: sympy.Expr, place: Place | None = None) -> sympy.Expr:
-        """With max(b, 0) for the base b of each fractional power of the unknowns.
-
-        An iterate or an undershoot that makes b a little negative then does no harm.
-        """
-
-        def is_fractional(node: sympy.Basic) -> bool:
-            if not node.is_Pow or (node.exp.is_number and float(node.exp).is_integer()):
-                return False
-            return any(jet.name not in self.problem.inputs for jet in jets(node.base))
-
-        def guard(node: sympy.Expr) -> sympy.Expr:
-            if place is not None:
-                self.bases.append((place, node.base))
-            return functions.maximum(node.base, _LEAST_BASE) ** node.exp
-
-        return expression.replace(is_fractional, guard)
 
     def _floats(self, pressure: str) -> bool:
         equations = self.equations

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from latentno.discretisation.elements.discretisation import Elements
 from latentno.discretisation.elements.functionals import Place
+from latentno.discretisation.elements.powers import guarded_powers
 from latentno.discretisation.elements.sample import Program, Sample
 from latentno.discretisation.elements.solution import Solution
 from latentno.discretisation.elements.system import System
 from latentno.errors import ComputationError, InputError
 from latentno.problem.schema import REVERSE_TIME
-from latentno.problem.symbols import Jet, coordinate, jets, normal, show
+from latentno.problem.symbols import Jet, jets, show
 
 # A mode is free if the equations resist it by less than this share of their terms.
 _SINGULAR = 1e-13
@@ -176,9 +177,10 @@ def check_solution(solution: Solution) -> None:
     elements, sample = solution.elements, solution.system.sample
     rows = np.unique(np.linspace(len(solution.times) - 1, 0, 9).round().astype(int))
     moments = list(zip(solution.times[rows], solution.derivatives[rows], strict=True))
-    for place, base in elements.form.bases:
-        if (points := elements.points(place)).size:
-            program = Program(sample, points, [base.xreplace(elements.order_rule)])
+    for term in elements.terms:
+        points = term.points
+        for base in set(guarded_powers(sympy.Tuple(*term.integrands.values())).values()):
+            program = Program(sample, points, [base])
             values = np.array([np.broadcast_to(program(*own)[0], points.size) for own in moments])
             below, gross = (
                 np.sum(own @ points.weights) for own in (-values.clip(max=0), abs(values))

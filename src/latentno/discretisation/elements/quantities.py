@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from latentno.discretisation.elements.functionals import Place, functional_parts
 from latentno.discretisation.elements.points import PointSet
+from latentno.discretisation.elements.powers import guarded
 from latentno.problem.functions import Evaluator
 from latentno.problem.symbols import Functional
 
@@ -40,7 +41,7 @@ def quantity(elements: "Elements", functional: Functional) -> Quantity:
     stated, reactions = functional_parts(form.boundary, form.regions, functional, form.moves)
     places: dict[sympy.Expr, list[Place]] = defaultdict(list)
     for place, integrand in stated:
-        known = places[form.guarded(integrand)]
+        known = places[guarded(integrand, form.problem.inputs)]
         known[-1:] = (
             [union] if known and (union := known[-1].joined(place)) else [*known[-1:], place]
         )
@@ -79,6 +80,6 @@ def _beside(
             near = np.flatnonzero(np.abs(values) > 1e-9 * np.abs(test).max())
             if len(near):
                 points = PointSet(points.space, points.patches, {_TEST: values}).take(near)
-                flux = elements.form.guarded(piece.form.plain_flux[name])
+                flux = guarded(piece.form.plain_flux[name], elements.problem.inputs)
                 parts.append((points, -factor * _TEST * flux))
     return parts

@@ -11,7 +11,7 @@ from latentno.discretisation.budget import Budget
 from latentno.discretisation.elements.discretisation import Elements
 from latentno.discretisation.elements.newton import TOLERANCE, Frozen, Linearisation, steady_state
 from latentno.discretisation.elements.outputs import Outputs
-from latentno.discretisation.elements.stepper import Stepper
+from latentno.discretisation.elements.stepper import Observer, Stepper
 from latentno.discretisation.elements.system import System
 
 
@@ -68,16 +68,17 @@ def solve(
     start: NDArray | None = None,
     budget: Budget | None = None,
     variation: NDArray | None = None,
+    observer: Observer | None = None,
 ) -> Solution:
     """`variation` is each unknown's, if a coarser solve has shown it; it saves early steps."""
-    system = System(elements, inputs, budget)
+    system = System(elements, inputs, budget, rounding=0 if elements.problem.steady else tolerance)
     with np.errstate(all="ignore"):
         if elements.problem.steady:
             state, linearisation = steady_state(system, Frozen(system, 0.0), start)
             return Solution(system, np.zeros(1), state[None, None], linearisation=linearisation)
         times = np.atleast_1d(np.asarray(times, float))
         ascending, order = np.unique(times, return_inverse=True)
-        stepper = Stepper(system, tolerance, variation)
+        stepper = Stepper(system, tolerance, variation, observer)
         derivatives = stepper.run(ascending)
     derivatives = derivatives if np.array_equal(ascending, times) else derivatives[order]
     return Solution(system, times, derivatives, stepper.error)

@@ -5,6 +5,7 @@ one's factorisation serves many steps.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,9 @@ _MOST_HALVINGS, _FIRST_HALVINGS = 46, 3
 _KEPT_ENTRIES = 6e7
 # The stages through which a cubic gives an unknown that has no time derivative.
 _CUBIC, _TRIAL = [0, 2, 3, 5], 4
+
+# Is shown the state after each step, and that step's share of the whole time.
+Observer = Callable[[NDArray, float], None]
 
 
 class _Matrices(NamedTuple):
@@ -50,8 +54,14 @@ class Stepper:
     `variation` may give that for each unknown; otherwise it is taken from the steps so far.
     """
 
-    def __init__(self, system: System, tolerance: float, variation: NDArray | None = None) -> None:
-        self._system, self._tolerance = system, tolerance
+    def __init__(
+        self,
+        system: System,
+        tolerance: float,
+        variation: NDArray | None = None,
+        observer: Observer | None = None,
+    ) -> None:
+        self._system, self._tolerance, self._observer = system, tolerance, observer
         self._norms = norms = system.norms
         orders = np.array([system.problem.time_order.get(name, 0) for name in norms.names])
         self._levels, self._is_algebraic = max(1, orders.max()), norms.spread(orders == 0)
@@ -113,12 +123,14 @@ class Stepper:
         wanted = self._times[self._done :][:1] - begin
         halvings = max(0, math.ceil(math.log2(span / min([length, *wanted])) - 1e-6))
         taken, slope, failures = 0, None, 0
+        # The mean slope over the last step, from which the next stages are guessed.
+        self._trend = 0 * state[0]
         while taken < 2**halvings:
             length = span / 2**halvings
             step = self._step(begin + taken * length, length, state, slope)
             error = math.inf if step is None else self._error(step, slope is None)
             if step is None or not error <= 1:
-                failures += 1
+                failures, self._contraction = failures + 1, 0.5
                 more = math.ceil(math.log2(error) / 4 + 0.2) if error < math.inf else 2
                 more = min(max(more, min(failures - 1, 3)), 4)
                 halvings, taken = halvings + more, taken << more
@@ -127,6 +139,8 @@ class Stepper:
                 continue
             self._record(step, slope is None)
             self.error = max(self.error, error * self._tolerance)
+            if slope is not None:
+                self._trend = (step.stages[-1, 0] - state[0]) / length
             state, slope, taken = step.stages[-1], step.slopes[-1], taken + 1
             fewer = 0 if failures else self._growth(error, length, 2**halvings - taken, taken)
             halvings, taken, failures = halvings - fewer, taken >> fewer, 0
@@ -152,14 +166,18 @@ class Stepper:
             return None
         stages, slopes = np.zeros((2, 6, *state.shape))
         stages[0], slopes[0] = state, 0 if slope is None else slope
-        self._contraction = max(self._contraction, 1e-6) ** 0.8
         self._scale = self._scales(state[0], t + length)[1]
         for i in range(1, 6):
-            past = state + length * np.tensordot(tableau.a[i, :i], slopes[:i], 1)
+            past = state + (length * tableau.a[i, :i] @ slopes[:i].reshape(i, -1)).reshape(
+                state.shape
+            )
             time = min(max(t + tableau.c[i] * length, self._window[0]), self._window[1])
             stage = Frozen(self._system, time, 1 / (GAMMA * length), past)
-            guess = past[0] + GAMMA * length * slopes[i - 1, 0]
-            guess = np.where(self._is_algebraic | (slope is None), stages[i - 1, 0], guess)
+            guess = stages[i - 1, 0] + (tableau.c[i] - tableau.c[i - 1]) * length * self._trend
+            if slope is not None:
+                guess = np.where(
+                    self._is_algebraic, guess, past[0] + GAMMA * length * slopes[i - 1, 0]
+                )
             try:
                 found = self._solve(stage, self._system.held(time, guess), length)
             except SingularMatrix:
@@ -174,6 +192,8 @@ class Stepper:
     def _solve(self, stage: Frozen, state: NDArray, length: float) -> NDArray | None:
         """Newton's method, with a new Jacobian only when the old one converges slowly."""
         norms, last, renewals = self._norms, None, 0
+        # One correction is enough if the iteration is known to contract fast. That knowledge ages.
+        known = self._contraction = max(self._contraction, 1e-5) ** 0.85
         matrices = self._kept.get(_key(length)) or self._factorise(stage, state, length)
         for _ in range(16):
             change = matrices.linearisation.solve(-stage.residual(state), refine=False)
@@ -187,13 +207,15 @@ class Stepper:
             size /= _NEWTON_SHARE * self._tolerance
             if last is None and not np.isfinite(size):
                 return None
+            rate = self._contraction
             if last is not None:
-                self._contraction = size / last if size < last else 1.0
-            if size * self._contraction < 1 - self._contraction or size < 1e-2:
+                rate = size / last if size < last else 1.0
+                self._contraction = max(rate, known / 10)
+            if size * rate < 1 - rate or size < 1e-2:
                 return state + change
             if last is None or size < last:
                 state = state + change
-            if last is not None and self._contraction > 0.25:
+            if last is not None and rate > 0.25:
                 if (renewals := renewals + 1) > 3:
                     return None
                 matrices, size = self._factorise(stage, state, length), None
@@ -257,6 +279,8 @@ class Stepper:
         end, system = step.start + step.length, self._system
         self._variation = self._scales(step.stages[-1, 0], end)[0]
         self.steps += 1
+        if self._observer:
+            self._observer(step.stages[-1, 0], step.length / (self._end - self._axis.start))
         system.budget.share = (end - self._axis.start) / (self._end - self._axis.start)
         if self.steps == 1 and not self._is_algebraic.any():
             self._results[: self._done, -1] = step.slopes[1, -1]

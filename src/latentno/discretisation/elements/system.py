@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike, NDArray
 from latentno.discretisation.budget import Budget
 from latentno.discretisation.elements import assembly
 from latentno.discretisation.elements.assembly import Coefficients, Values
-from latentno.discretisation.elements.discretisation import Elements
+from latentno.discretisation.elements.discretisation import Elements, Term
 from latentno.discretisation.elements.norms import Norms
 from latentno.discretisation.elements.points import PointSet
+from latentno.discretisation.elements.powers import cusps, rounded
 from latentno.discretisation.elements.sample import TIME, Program, Sample, States, varies
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import Jet, as_jet, jets, split_terms
@@ -59,7 +60,8 @@ class System:
     """R = Σₖ Aₖ U⁽ᵏ⁾ + Σⱼ gⱼ(t) bⱼ + N(t, U, U', U''), in all rows, Dirichlet ones included.
 
     The matrices Aₖ and vectors bⱼ are assembled once, so only N costs quadrature at each call. If
-    it is not `assembled`, no matrix is ever formed unless `jacobian` is called.
+    it is not `assembled`, no matrix is ever formed unless `jacobian` is called. Cusps are
+    rounded over the share `rounding` of their bases' initial size.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class System:
         inputs: Mapping[str, ArrayLike],
         budget: Budget | None = None,
         assembled: bool = True,
+        rounding: float = 0.0,
     ) -> None:
         self.elements = elements = elements.moved(inputs)
         self.problem, self.size, self.free = elements.problem, elements.size, elements.free
@@ -78,8 +81,9 @@ class System:
         self._pointwise: list[_Pointwise] = []
         linear: dict[int, list[tuple[PointSet, Coefficients]]] = defaultdict(list)
         loads: dict[sympy.Expr, NDArray] = defaultdict(lambda: np.zeros(self.size))
+        self._held = [(dofs, Program(self.sample, at, [g])) for dofs, at, g in elements.dirichlet]
         for term in elements.terms:
-            parts = _sorted(tuple(term.integrands.items()), self.problem, assembled)
+            parts = _sorted(self._rounded(term, rounding), self.problem, assembled)
             by_order: dict[int, dict[tuple[Jet, Jet], Values]] = defaultdict(dict)
             for (test, trial), values in self._constants(term.points, parts.linear).items():
                 by_order[trial.order("t")][test, Jet(trial.name, trial.space)] = values
@@ -94,11 +98,24 @@ class System:
         self._matrices = {k: assembly.assemble_all(self.size, own) for k, own in linear.items()}
         self._loads = np.reshape(list(loads.values()), (len(loads), self.size))
         self._amplitudes = Program(self.sample, elements.space.anywhere(), list(loads))
-        self._held = [(dofs, Program(self.sample, at, [g])) for dofs, at, g in elements.dirichlet]
         # Whether the Jacobian is the same at all times and states.
         self.is_linear = not any(part.slopes for part in self._pointwise)
-        self._work = sum(matrix.nnz for matrix in self._matrices.values()) + 3e4
-        self._work += sum(100 * part.points.size for part in self._pointwise)
+        self._work = sum(matrix.nnz for matrix in self._matrices.values()) + 30 * self.size + 1e5
+        self._work += sum(100 * part.points.size + 1e5 for part in self._pointwise)
+
+    def _rounded(self, term: Term, share: float) -> Integrands:
+        found = cusps(sympy.Tuple(*term.integrands.values())) if share else {}
+        if not found:
+            return tuple(term.integrands.items())
+        start, (state, rate) = self.problem.axes["t"].start, self.initial()
+        program = Program(self.sample, term.points, list(found.values()))
+        bases = program(start, [self.held(start, state), rate, 0 * rate])
+        # Powers of two, so that other meshes and samples share the symbolic work.
+        sizes = np.exp2(np.floor(np.log2([share * np.abs(base).max() + 1e-300 for base in bases])))
+        widths = {
+            power: size * (size > 1e-100) for power, size in zip(found, sizes.tolist(), strict=True)
+        }
+        return tuple((test, rounded(e, widths)) for test, e in term.integrands.items())
 
     def spend(self, work: float) -> None:
         self.work += work
@@ -127,7 +144,7 @@ class System:
 
     def jacobian(self, t: float, states: States, factors: Sequence[float]) -> sp.csr_matrix:
         """Σₖ factors[k] ∂R/∂U⁽ᵏ⁾."""
-        self.spend(10 * self._work)
+        self.spend(5 * self._work + 1e6)
         parts = [factors[k] * matrix for k, matrix in self._matrices.items() if factors[k]]
         varying = assembly.assemble_all(self.size, self.coefficients(t, states, factors))
         return sum(parts[1:], parts[0]) + varying if parts else varying
