@@ -58,11 +58,27 @@ class ShapedDomain(Domain):
         return made
 
     def mesh(self, sizing: float = 1.0, cuts: Cuts | None = None) -> Mesh:
-        return self._finished(self._meshed(sizing, cuts or {}), cuts or {})
+        return self._moving(sizing, cuts or {}, None)
 
     def refine(self, mesh: Mesh, ratios: Floats, cuts: Cuts | None = None) -> Mesh:
-        ratios = np.asarray(ratios, float).reshape(mesh.cell_count, -1)
-        return self._finished(self._meshed(1.0, cuts or {}, (mesh, ratios)), cuts or {})
+        return self._moving(1.0, cuts or {}, (mesh, np.reshape(ratios, (mesh.cell_count, -1))))
+
+    def _moving(self, sizing: float, cuts: Cuts, old: tuple[Mesh, Floats] | None) -> Mesh:
+        """The mesh with its faces and motion. Where the motion folds a few cells, they are halved."""
+        mesh = self._marked(self._meshed(sizing, cuts, old))
+        if not self.shape_inputs:
+            return mesh
+        from latentno.problem.domain.morphing.morph import Folded, Morph
+
+        for _ in range(2):
+            try:
+                return Morph(mesh, self.solids, self._tests, self._numbers, cuts).moving_mesh()
+            except Folded as folded:
+                if folded.cells.mean() > 0.02:
+                    raise InputError(str(folded)) from None
+                old = mesh, np.where(folded.cells, 0.4, 1.0)[:, None]
+            mesh = self._marked(self._meshed(sizing, cuts, old))
+        return Morph(mesh, self.solids, self._tests, self._numbers, cuts).moving_mesh()
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         return {} if self.is_box else {"bounds": np.ascontiguousarray(self.bounds)}
@@ -81,7 +97,7 @@ class ShapedDomain(Domain):
         placed = [solid.placed(frame.shift, frame.scale) for solid in solids]
         return region_volumes(self.regions, worker("build", placed))
 
-    def _finished(self, mesh: Mesh, cuts: Cuts) -> Mesh:
+    def _marked(self, mesh: Mesh) -> Mesh:
         present = np.unique(np.concatenate([block.region for block in mesh.blocks]))
         for index in np.setdiff1d(np.arange(len(self.regions)), present):
             raise empty_region(self.regions[index])
@@ -89,10 +105,6 @@ class ShapedDomain(Domain):
         if not self._warned:
             self._warned = True
             self._tests.warn_if_inexact(mesh)
-        if self.shape_inputs:
-            from latentno.problem.domain.morphing.morph import Morph
-
-            return Morph(mesh, self.solids, self._tests, self._numbers, cuts).moving_mesh()
         return mesh
 
     def _grid_breaks(self, cuts: Cuts) -> list[Floats] | None:

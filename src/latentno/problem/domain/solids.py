@@ -228,7 +228,9 @@ def region_at(regions: Sequence[Solid], points: Floats) -> Indices:
     return found
 
 
-def exposed_samples(regions: Sequence[Solid], centred: bool = True) -> tuple[Floats, Indices, Indices]:
+def exposed_samples(
+    regions: Sequence[Solid], centred: bool = True
+) -> tuple[Floats, Indices, Indices]:
     """Points on the boundary and the interfaces, their surfaces, and the regions on both sides."""
     samples = [surface.samples(centred) for region in regions for surface in region.surfaces()]
     points, normals = (np.concatenate(own) for own in zip(*samples, strict=True))

@@ -58,9 +58,15 @@ class Extension:
             self._weights = np.maximum(weights / largest[self._part], 1 / _MOST_CONTRAST)
             self._factorise()
 
+    def reweigh(self, factors: Floats) -> None:
+        self._weights = self._weights * factors
+        self._factorise()
+
     def _matrix(self, entries: Floats) -> sparse.csr_array:
         rows, columns = np.broadcast_arrays(self._simplices[:, :, None], self._simplices[:, None])
-        return sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), (self._size,) * 2)
+        return sparse.csr_array(
+            (entries.ravel(), (rows.ravel(), columns.ravel())), (self._size,) * 2
+        )
 
     def _factorise(self) -> None:
         if self._free.any():

@@ -62,9 +62,15 @@ def _monomials(variables: Floats, scores: Floats, tolerance: float, linear: bool
         new = np.linalg.norm(values, axis=0) > 1e-6 * lengths
         if not new.any():
             break
-        candidates, values = candidates[new], values[:, new] / np.linalg.norm(values[:, new], axis=0)
+        candidates, values = (
+            candidates[new],
+            values[:, new] / np.linalg.norm(values[:, new], axis=0),
+        )
         gains = np.linalg.norm(scores.T @ values, axis=0)
         best = (gains / candidates.sum(axis=1)).argmax()
-        powers, basis = np.vstack([powers, candidates[best]]), np.column_stack([basis, values[:, best]])
+        powers, basis = (
+            np.vstack([powers, candidates[best]]),
+            np.column_stack([basis, values[:, best]]),
+        )
         scores = scores - np.outer(basis[:, -1], basis[:, -1] @ scores)
     return powers

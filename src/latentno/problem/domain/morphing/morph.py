@@ -8,12 +8,12 @@ import numpy as np
 import sympy
 
 from latentno.errors import InputError
-from latentno.problem.domain import quality
 from latentno.problem.domain.base import Cuts
 from latentno.problem.domain.cells import Floats, Indices
 from latentno.problem.domain.faces import FaceTests
-from latentno.problem.domain.mesh import Mesh, determinants
-from latentno.problem.domain.morphing.extension import Extension
+from latentno.problem.domain.mesh import Mesh
+from latentno.problem.domain.morphing.incidence import rim_nodes, skin_nodes
+from latentno.problem.domain.morphing.interior import Interior
 from latentno.problem.domain.morphing.modes import Modes, fit_modes
 from latentno.problem.domain.morphing.tracking import Tracker
 from latentno.problem.domain.motion import Motion
@@ -31,16 +31,23 @@ _TOPOLOGY = (
 )
 
 
+class Folded(InputError):
+    """The motion turns these `cells` inside out. Smaller ones may follow it."""
+
+    def __init__(self, message: str, cells: Mask) -> None:
+        super().__init__(message)
+        self.cells = cells
+
+
 class _Survey(NamedTuple):
     """What must not change as the shape moves.
 
-    The families of surfaces that are `exposed`, the regions on both `sides` of the skin, the
-    signs of the Jacobians (`volumes`), and the facets of the `faces`.
+    The families of surfaces that are `exposed`, the regions on both `sides` of the skin, and
+    the facets of the `faces`.
     """
 
     exposed: set[int]
     sides: Indices
-    volumes: Floats
     faces: dict[str, Mask]
 
 
@@ -69,7 +76,8 @@ class Morph:
         self._rng = np.random.default_rng(0)
         self._nominal = self._surfaces(numbers.nominal)
         self._shape_count = sum(1 for own in solids(numbers.nominal) for _ in own.surfaces())
-        facets, self._holds = self._incidence()
+        facets, self._holds = skin_nodes(mesh, self._nominal[: self._shape_count], self._cuts)
+        self._holds += rim_nodes(mesh, tests, numbers.nominal)
         self._family = self._families()
         sides = np.abs(mesh.points[:, :, None] - self._bounds) < 1e-9 * mesh.extent
         pinned = sides[:, list(mesh.periodic)].any(axis=(1, 2))
@@ -79,49 +87,13 @@ class Morph:
         own = [surface for solid in self._solids(values) for surface in solid.surfaces()]
         return own + self._cuts + [c.surface for c in self._tests.cutters(values, self._bounds)]
 
-    def _incidence(self) -> tuple[Indices, list[Indices]]:
-        """The nodes [facet, node] of the facets that must stay on a surface, and each surface's."""
-        mesh, near = self._mesh, _TOLERANCE * self._mesh.extent
-        skin = mesh.facet_nodes(quality.skin(mesh))
-        inner = mesh.facet_nodes(mesh.neighbours[0]) if self._cuts else skin[:0]
-        inner = inner[~np.isin(inner, skin).all(axis=1)]
-        centres = mesh.points[skin].mean(axis=1)
-
-        def lying_on(surface: Surface, facets: Indices) -> Indices:
-            return facets[(np.abs(surface.offset(mesh.points[facets])[0]) < near).all(axis=1)]
-
-        holds = []
-        for surface in self._nominal[: self._shape_count]:
-            low, high = surface.bounds.T
-            within = ((centres > low - near) & (centres < high + near)).all(axis=1)
-            holds.append(np.unique(lying_on(surface, skin[within])))
-        on_cuts = [lying_on(plane, inner) for plane in self._cuts]
-        return np.vstack([skin, *on_cuts]), holds + list(map(np.unique, on_cuts)) + self._rims()
-
-    def _rims(self) -> list[Indices]:
-        """For each cutter of the tests, the nodes on it where it ends a face."""
-        mesh, values = self._mesh, self._numbers.nominal
-        outer = mesh.facet_nodes(mesh.boundary)
-        rim = np.zeros(0, np.int64)
-        for held in self._tests.on_facets(mesh, values).values():
-            rim = np.union1d(rim, np.intersect1d(outer[held[:, 0]], outer[~held[:, 0]]))
-        rim = rim[rim >= mesh.vertex_count] if mesh.dimension == 3 else rim
-        ends = np.arange(len(mesh.points))[:, None].repeat(2, axis=1)
-        if mesh.dimension == 3:
-            ends[outer[:, 3:]] = outer[:, [[0, 1], [1, 2], [2, 0]]]
-        rims = []
-        for cutter in self._tests.cutters(values, self._bounds):
-            offsets = cutter.surface.offset(mesh.points[np.column_stack([rim, ends[rim]])])[0]
-            own = rim[np.abs(offsets).max(axis=1) < 1e-2 * _TOLERANCE * mesh.extent]
-            own = own[self._tests.changes(cutter, mesh.points[own], values, self._bounds)]
-            rims.append(np.union1d(own, ends[own]))
-        return rims
-
     def _families(self) -> Indices:
         """For each surface, the first that coincides with it at the nominal and at random inputs."""
         from scipy.spatial import KDTree
 
-        probes = self._bounds[:, 0] + self._mesh.extent * self._rng.random((6, self._mesh.dimension))
+        probes = self._bounds[:, 0] + self._mesh.extent * self._rng.random(
+            (6, self._mesh.dimension)
+        )
         moved = self._checked_surfaces(self._samples(1)[0])
         rows = [
             np.abs([surface.offset(probes)[0] for surface in pair]).ravel()
@@ -159,25 +131,21 @@ class Morph:
         mesh, numbers, skin = self._mesh, self._numbers, self._tracker.nodes
         extremes = numbers.extremes()
         alone = extremes[: 2 * len(numbers.inputs)]
-        self._tracker.stiffen([self._checked_surfaces(values) for values in alone])
-        (block,) = mesh.blocks
-        fixed = np.isin(np.arange(mesh.vertex_count), skin)
-        extension = Extension(mesh.vertices, block.vertices, fixed)
-        shifts = np.stack([self._tracked(values) - mesh.points for values in alone], axis=1)
-        extension.stiffen(shifts[: mesh.vertex_count])
-
-        def extended(on_skin: Floats) -> Floats:
-            whole = np.zeros(mesh.points.shape)
-            whole[skin] = on_skin
-            whole[: mesh.vertex_count] = extension(whole[: mesh.vertex_count])
-            whole[block.nodes[:, mesh.dimension + 1 :]] = whole[block.nodes[:, block.cell.edges]].mean(2)
-            whole[skin] = on_skin
-            return whole
-
+        self._tracker.stiffen(
+            [self._checked_surfaces(values) for values in extremes[: len(alone) + 8]]
+        )
+        cases, shifts = [*extremes, *self._samples(4)], []
         nominal = self._survey(numbers.nominal, mesh.points)
-        for values in [*extremes, *self._samples(4)]:
-            points = mesh.points + extended((self._tracked(values) - mesh.points)[skin])
+        for values in cases:
+            points = self._tracked(values)
             self._compare(values, nominal, self._survey(values, points))
+            shifts.append((points - mesh.points)[skin])
+        extended = Interior(mesh, skin, shifts)
+        folded = ~(extended.kept > _LEAST_VOLUME)
+        if folded.any():
+            first = cases[folded.any(axis=1).argmax()]
+            refusal = self._refusal(first, "the mesh folds over as it follows the shape")
+            raise Folded(str(refusal), folded.any(axis=0))
         texts, modes = self._fit(extremes[len(alone) :] or alone)
         if not len(modes.shapes):
             return mesh
@@ -196,17 +164,16 @@ class Morph:
 
     def _survey(self, values: Values, points: Floats) -> _Survey:
         mesh, solids = self._mesh.with_points(points), self._solids(values)
-        (block,) = mesh.blocks
-        lattice = block.cell.centre + 0.9 * (block.cell.nodes(2) - block.cell.centre)
         probes = [points[:0]]
-        for surface, held in zip(self._surfaces(values)[: self._shape_count], self._holds, strict=False):
+        for surface, held in zip(
+            self._surfaces(values)[: self._shape_count], self._holds, strict=False
+        ):
             own = points[held[(self._tracker.counts[held] == 1) & (held >= mesh.vertex_count)]]
             step = 5 * _TOLERANCE * self._mesh.extent * surface.offset(own)[1]
             probes += [own - step, own + step]
         return _Survey(
             set(self._family[exposed_samples(solids, centred=False)[1]].tolist()),
             region_at(solids, np.vstack(probes)),
-            determinants(mesh.jacobians(block, lattice)),
             self._tests.on_facets(mesh, values),
         )
 
@@ -214,8 +181,6 @@ class Morph:
         meshed = {own for own, held in zip(self._family, self._holds, strict=True) if len(held)}
         if moved.exposed - nominal.exposed - meshed or (moved.sides != nominal.sides).any():
             raise self._refusal(values, _TOPOLOGY)
-        if not (moved.volumes > _LEAST_VOLUME * nominal.volumes).all():
-            raise self._refusal(values, "the mesh folds over as it follows the shape")
         for name, held in moved.faces.items():
             if (held != nominal.faces[name]).any():
                 raise self._refusal(

@@ -28,7 +28,9 @@ class _Patches:
         simplex, place = np.nonzero(~fixed[nodes])
         touches = sparse.csr_array((np.ones(len(place)), (simplex, nodes[simplex, place])))
         patch = connected_components(touches @ touches.T, directed=False)[1]
-        keys, copies = np.unique(patch[:, None] * len(points) + nodes[: len(patch)], return_inverse=True)
+        keys, copies = np.unique(
+            patch[:, None] * len(points) + nodes[: len(patch)], return_inverse=True
+        )
         copies = copies.reshape(len(patch), -1)
         self.nodes = keys % len(points)
         self.guide = np.full(len(keys), -1)
@@ -62,12 +64,16 @@ class Tracker:
     ) -> None:
         self._points, self._extent = mesh.points, mesh.extent
         self._surfaces, self._holds = surfaces, holds
-        self._offsets = [s.offset(mesh.points[own])[0] for s, own in zip(surfaces, holds, strict=True)]
+        self._offsets = [
+            s.offset(mesh.points[own])[0] for s, own in zip(surfaces, holds, strict=True)
+        ]
         self._guide = np.full(len(mesh.points), -1)
         for index, own in enumerate(holds):
             if isinstance(surfaces[index], Round):
                 self._guide[own] = index
-        pairs = [np.column_stack([own, np.full_like(own, family[k])]) for k, own in enumerate(holds)]
+        pairs = [
+            np.column_stack([own, np.full_like(own, family[k])]) for k, own in enumerate(holds)
+        ]
         self.counts = np.bincount(np.unique(np.vstack(pairs), axis=0)[:, 0], minlength=len(pinned))
         self.nodes = np.unique(facets)
         on_skin = np.isin(np.arange(len(pinned)), facets)
