@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from latentno.discretisation.base import Discretisation
 from latentno.discretisation.where import Where, result_names
 from latentno.errors import InputError, warn
-from latentno.problem.functions import Array, Evaluator
-from latentno.problem.symbols import Jet
+from latentno.problem.functions import Array
 
 
 def vertices(
@@ -23,15 +22,8 @@ def vertices(
     """
     if not (where.at_vertices and where.fields) or "points" in result_names(where.problem):
         return {}
-    nominal, names = where["points"], where.problem.domain.shape_inputs
-    if not names:
-        return {"points": xp.array(nominal)}
-    motion, scalars = discretisation.mesh.motion, {Jet(n).symbol: inputs[n].ravel() for n in names}
-    evaluate = Evaluator(xp, scalars.__getitem__)
-    factors = xp.broadcast_arrays(1.0, *map(evaluate, motion.amplitudes))
-    shapes = np.concatenate([nominal[None], motion.displacements[:, : len(nominal)]])
-    moved = xp.stack(factors, 1) @ shapes.reshape(len(shapes), -1)
-    return {"points": moved.reshape(-1, *nominal.shape)}
+    moving = discretisation.moving
+    return {"points": moving.vertices(inputs, xp) if moving else xp.array(where["points"])}
 
 
 class Places:

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from latentno.discretisation.budget import Budget
 from latentno.discretisation.cheapest import Cheapest, ErrorOf, loosest_tolerance
+from latentno.discretisation.moving import Moving
 from latentno.discretisation.where import Where, checked_coordinates, checked_names
 from latentno.problem.domain.mesh import Mesh
 from latentno.problem.functions import Array
@@ -91,6 +92,11 @@ class Discretisation(abc.ABC):
     # discretisation shares with a model, so that comparing the two cannot show it. Empty where
     # the solver always chooses its own resolution.
     errors: Mapping[str, float] = {}
+
+    @functools.cached_property
+    def moving(self) -> Moving | None:
+        """How the mesh follows the inputs, if any change the shape."""
+        return Moving(self.mesh) if self.mesh and self.mesh.motion else None
 
     @abc.abstractmethod
     def solver(

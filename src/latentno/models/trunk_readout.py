@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from latentno.discretisation.base import MeshDiscretisation, Probes
 from latentno.discretisation.where import Where
-from latentno.problem.functions import Array, Evaluator
-from latentno.problem.symbols import Jet
+from latentno.problem.functions import Array
 
 # The shapes whose located points are kept, lest each unknown locate them anew.
 _KEPT_SHAPES = 64
@@ -34,7 +33,7 @@ class TrunkReadout:
     ) -> None:
         self._discretisation, self._where, self._trunks = discretisation, where, trunks
         self._shape_inputs = shape_inputs
-        self._movers = tuple(discretisation.problem.domain.shape_inputs)
+        self._movers = discretisation.problem.domain.shape_inputs if discretisation.moving else ()
         self._probes = functools.lru_cache(_KEPT_SHAPES)(self._locate)
         self._fixed = functools.cache(self._functions)
         self._affine = functools.cache(self._with_offset)
@@ -81,17 +80,15 @@ class TrunkReadout:
         if xp is np:
             functions = np.stack([self._functions(name, tuple(row)) for row in shapes.tolist()])
             return series @ functions, ~np.isnan(functions[:, :1])
-        amplitudes = self._discretisation.mesh.motion.amplitudes
-        size = (shapes.shape[0], 1 + len(amplitudes), series.shape[2], len(self._where.points))
+        assert self._discretisation.moving
+        moved = self._discretisation.moving.amplitudes(scalars, xp)
+        size = (shapes.shape[0], 1 + moved.shape[1], series.shape[2], self._where.size)
         located = jax.pure_callback(
             functools.partial(self._linearised, name),
             jax.ShapeDtypeStruct(size, np.float32),
             jax.lax.stop_gradient(shapes),
             vmap_method="sequential",
         )
-        symbols = {Jet(mover).symbol: shapes[:, i] for i, mover in enumerate(self._movers)}
-        evaluate = Evaluator(xp, symbols.__getitem__)
-        moved = xp.stack([evaluate(a) + 0 * shapes[:, 0] for a in amplitudes], 1)
         steps = xp.concatenate(
             [xp.ones_like(moved[:, :1]), moved - jax.lax.stop_gradient(moved)], 1
         )
