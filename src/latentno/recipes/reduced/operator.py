@@ -38,6 +38,8 @@ class ReducedNetwork(eqx.Module):
 
     core: LatentNetwork
     gates: MLP | None
+    # Changes of basis before and after the gates, less the identity.
+    bases: list[Array]
 
 
 class BoundEquations:
@@ -114,7 +116,7 @@ class ReducedOperator(MeshOperator):
         )
         count = (2 * self._stages + self._probes) * size
         gates = MLP([self._features, _GATE_WIDTH, count], random, gain=0) if count else None
-        return ReducedNetwork(core, gates)
+        return ReducedNetwork(core, gates, [jnp.zeros((size, size))] * 2 * bool(count))
 
     @functools.cached_property
     def _time_features(self) -> NDArray:
@@ -161,14 +163,19 @@ class ReducedOperator(MeshOperator):
         if network.gates is not None:
             values = _GAIN * _through(network.gates, encoded)[:, None]
             gates = jnp.split(values, values.shape[0] // size)
+
+        def gated(correction: Array) -> Array:
+            into, back = (np.eye(size) + _GAIN * matrix for matrix in network.bases)
+            return apply(back, gates.pop() * apply(into, correction))
+
         if self._probes:
             probe = bound.correction(c)
-            seen.append(jnp.arcsinh(probe[:_PROBED] / (spread[:_PROBED] + 0.02 * spread.max())))
-            c = c - gates.pop() * probe
+            seen.append(jnp.tanh(0.3 * probe[:_PROBED] / (spread[:_PROBED] + 0.02 * spread.max())))
+            c = c - gated(probe)
         joined = jnp.concatenate([cases.spread(part, part.shape[0], times) for part in seen])
         found, step = [c + spread * _through(network.core.decoder, joined)], 0.0
         for _ in range(self._stages):
-            step = gates.pop() * step - gates.pop() * bound.correction(found[-1])
+            step = gates.pop() * step - gated(bound.correction(found[-1]))
             found.append(found[-1] + step)
         return found
 

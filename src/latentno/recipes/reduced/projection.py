@@ -128,7 +128,7 @@ def _groups(draws: Draws, integral: Integral, spaces: Spaces) -> tuple[list[_Gro
         each = spaces.test.shape[1] * (1, size, size * spaces.leading)[degree]
         most = min(_MOST_MODES[degree], _LARGEST[degree] // each)
         # Where a rule is needed anyway, it takes the quadratic terms for less.
-        if degree == 2 and (most < 1 or (left and each > _LARGEST[0] / 8) or len(set(orders)) > 1):
+        if degree == 2 and (most < 1 or (left and each > 2000) or len(set(orders)) > 1):
             left += pieces
             continue
         if field is None:

@@ -17,7 +17,7 @@ from latentno.recipes.reduced.pieces import Integral
 from latentno.recipes.reduced.projection import Spaces, dense_rule, unit_row, unknown_jets
 from latentno.recipes.reduced.sites import Cases
 
-_SKETCH, _CANDIDATES, _ROWS = 6, 10_000, 6000
+_SKETCH, _CANDIDATES, _ROWS, _FEW = 6, 10_000, 6000, 16
 # Every so-manieth state takes no part in the fit, and shows its error.
 _HELD_OUT = 7
 
@@ -64,7 +64,7 @@ def fitted_rules(
 ) -> tuple[list[Rule], float]:
     """Rules with `most` points at most in all, and their error on states that they never saw."""
     random, total = np.random.default_rng(0), sum(part.points.size for part in integrals)
-    if total <= most // 4:
+    if total <= _FEW:
         return [dense_rule(problem, part, part.points.weights, spaces) for part in integrals], 0.0
     counts = [max(500, _CANDIDATES * part.points.size // total) for part in integrals]
     pools = [

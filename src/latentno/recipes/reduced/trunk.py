@@ -213,7 +213,7 @@ class Trunk:
                 f"learning the trunk: {size} functions, error {self.error:.1e}"
                 + f" failed {len(failed)} elements {self.grid.shape[1]} {time.monotonic() - begun:.1f}s"
             )
-            is_done = self.error < tolerance and reach == 1 and is_timely and not failed
+            is_done = max(self.error, before / 10) < tolerance and reach == 1 and is_timely and not failed
             is_late = 2 * time.monotonic() - begun > deadline
             if (self.error < 10 * tolerance or is_late or size >= most) and reach == 1:
                 self.snapshots += [snapshot for snapshot, converged in solved if converged]
