@@ -1,7 +1,6 @@
 """Calibrates from a table of measurements, in memory or from file to file."""
 
 import dataclasses
-import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,15 +14,12 @@ from latentno.analysis.uncertainty.training_range import describe_strays
 from latentno.api.files import input_layout
 from latentno.api.prediction import Trust
 from latentno.errors import InputError, warn
-from latentno.inference.surrogate import Surrogate
 from latentno.io.data.measurements import named_measurements, read_measurements
 from latentno.io.data.writers import open_writer
 from latentno.io.runs.tensors import write_atomically
 from latentno.problem.problem import Problem
 
 Measurements = Mapping[str, ArrayLike] | str | os.PathLike[str]
-# The error assumed of a model or a mesh whose own was never measured.
-_UNCHECKED_ERROR = 0.01
 
 
 def measurement_table(
@@ -41,7 +37,7 @@ def recover(
     trust: Trust, metrics: Mapping[str, Any], table: Mapping[str, NDArray], noise: float | None
 ) -> Calibration:
     """Calibrate, and warn of every doubt."""
-    result = calibrate(trust.surrogate, table, noise, _model_errors(trust.surrogate, metrics))
+    result = calibrate(trust.surrogate, table, noise, metrics)
     if result.explained and (strays := trust.range.strays(result.inputs)):
         causes = describe_strays(strays).replace(" in sample 0", "")
         doubt = f"the recovered inputs are outside what the model was trained on: {causes}."
@@ -49,18 +45,6 @@ def recover(
     for doubt in result.doubts:
         warn(doubt)
     return result
-
-
-def _model_errors(surrogate: Surrogate, metrics: Mapping[str, Any]) -> dict[str, float]:
-    """The relative error of each result: what the check measured, and that of the mesh."""
-    problem, of_mesh = surrogate.problem, surrogate.discretisation.errors
-    errors = dict.fromkeys(problem.unknowns, metrics.get("rel_l2_variation"))
-    errors |= {name: metrics.get("rel_l2_by_output", {}).get(name) for name in problem.outputs}
-
-    def known(error: float | None) -> float:
-        return error if error is not None and math.isfinite(error) else _UNCHECKED_ERROR
-
-    return {n: math.hypot(known(error), known(of_mesh.get(n, 0))) for n, error in errors.items()}
 
 
 def calibrate_file(

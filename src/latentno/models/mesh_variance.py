@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from latentno.discretisation.base import Arrays
 from latentno.discretisation.where import Where
-from latentno.models.variance import ROUNDING, Run, Variance
+from latentno.models.variance import ROUNDING, Run, Variance, output_size
 from latentno.problem.problem import sample_count, select
 
 if TYPE_CHECKING:
@@ -30,15 +30,15 @@ class MeshVariance:
 
     An output has its own estimate, the mean square of the unknowns', and the same floor.
 
-    The mesh's error is shared with the solver. It was estimated as one number for each result, at
-    the nominal inputs, and is taken to grow with the sample's variation, or an output's size.
+    The mesh's error is shared with the solver. It was estimated as one number for each result, on
+    a few inputs, and is taken to grow with the sample's variation, or an output's size.
     """
 
     batch = 8
 
     def __init__(self, operator: "MeshOperator") -> None:
         self._operator, self._problem = operator, operator.problem
-        self._own_times = (np.arange(_TIMES) + 0.5) / _TIMES
+        self._own_times = np.linspace(0, 1, _TIMES)
         self._readouts: dict[tuple, Any] = {}
 
     def prepare(self, run: Run, draw: Callable[[int], Arrays]) -> dict[str, NDArray]:
@@ -89,8 +89,7 @@ class MeshVariance:
             else:
                 floor = ROUNDING**2 * sum(variations.values())
                 terms = [errors[name][:, :asked] ** 2, wrong[:, None], floor[:, None]]
-                values = offset + scale * series[name][own].astype(float)
-                size = np.sqrt((values**2).mean(1, keepdims=True))
+                size = output_size(offset + scale * series[name][own].astype(float))[:, None]
             of_mesh = np.nan_to_num(operator.discretisation.errors.get(name, 0.0), nan=np.inf)
             shared = np.where(size > 0, of_mesh * size, 0)
             found[name] = Variance(np.stack(np.broadcast_arrays(*terms), dtype=np.float32), shared)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from latentno.discretisation.base import Arrays
@@ -12,6 +13,13 @@ from latentno.discretisation.where import Where
 Run = Callable[[Callable[[Where], Callable[..., Any]], Arrays, Where], Any]
 # The relative error of a model's single-precision arithmetic.
 ROUNDING = 1e-6
+
+
+def output_size(values: NDArray) -> NDArray:
+    """What a mesh's error in an output is relative to: its range along the last axis, which is
+    time, or its magnitude if it hardly changes."""
+    change, size = np.ptp(values, axis=-1), np.abs(values).max(-1)
+    return np.where(change > 1e-2 * size, change, size)
 
 
 class Variance(NamedTuple):

@@ -14,6 +14,7 @@ from latentno.analysis.calibration.forward import Forward
 from latentno.analysis.calibration.inversion import Observations, Posterior, invert
 from latentno.errors import ComputationError, InputError
 from latentno.inference.surrogate import Arrays, Surrogate
+from latentno.models.variance import output_size
 from latentno.problem.problem import Problem
 
 # Random starts after the first, and the draws among which they are sought.
@@ -27,6 +28,8 @@ _LOUD = 0.25
 # The fewest degrees of freedom from which a noise level can be told.
 _FREEDOM = 5
 _NEIGHBOURS = 4
+# The relative error assumed of a model or a mesh whose own was never measured.
+_UNCHECKED_ERROR = 0.01
 
 
 @dataclass(frozen=True)
@@ -48,13 +51,12 @@ class Calibration:
 
 
 def calibrate(
-    surrogate: Surrogate, table: Arrays, noise: float | None, model_errors: Mapping[str, float]
+    surrogate: Surrogate, table: Arrays, noise: float | None, metrics: Mapping[str, Any]
 ) -> Calibration:
     """The z that minimises |(measured - y(z)) / deviation|² + |z|², and the spread about it.
 
     `table` is as `read_measurements` gives it. `noise` serves the results that have no column of
-    deviations. `model_errors` are the model's own: of an unknown relative to its scale, and of an
-    output relative to its size.
+    deviations. `metrics` is what the model's check found.
     """
     problem, forward = surrogate.problem, Forward(surrogate, table)
     size, count, names = forward.whitening.size, forward.points.count, list(forward.measured)
@@ -70,17 +72,12 @@ def calibrate(
     def filled(values: Mapping[str, Any]) -> NDArray:
         return forward.stack({name: np.broadcast_to(values[name], count) for name in names})
 
-    scales = {
-        name: _rms(table[name][rows]) or 1.0
-        if name in problem.outputs
-        else surrogate.operator.scale_of(name)[1]
-        for name, rows in forward.measured.items()
-    }
+    sizes = {n: _sizes(surrogate, metrics, n, table[n][r]) for n, r in forward.measured.items()}
     observations = Observations(
         forward.stack(table),
         filled({name: index for index, name in enumerate(names)}),
         filled({name: table.get(f"{name}_std", noise or math.nan) for name in names}),
-        filled({n: max(model_errors[n], 1e-5) * scales[n] for n in names}),
+        filled({name: error for name, (_, error) in sizes.items()}),
     )
     columns = [axis.unit(table.get(name, math.nan)) for name, axis in problem.axes.items()]
     places = np.nan_to_num(np.stack([filled(dict.fromkeys(names, c)) for c in columns], 1))
@@ -100,7 +97,8 @@ def calibrate(
         forward.whitening.inputs(best.z),
         _objection(best, observations, places, names),
     )
-    tolerance = np.clip(_SOLVER_SHARE * min(best.deviation / filled(scales)), _FINEST, _COARSEST)
+    scales = filled({name: scale for name, (scale, _) in sizes.items()})
+    tolerance = np.clip(_SOLVER_SHARE * min(best.deviation / scales), _FINEST, _COARSEST)
     solver_misfit, doubts = _confirm(forward, inputs, observations, best, float(tolerance))
     if objection:
         doubts.insert(
@@ -127,6 +125,22 @@ def calibrate(
         not objection,
         doubts,
     )
+
+
+def _sizes(
+    surrogate: Surrogate, metrics: Mapping[str, Any], name: str, measured: NDArray
+) -> tuple[float, float]:
+    """The scale of a result, and the model's error in it together with the mesh's."""
+    scale = of_mesh = surrogate.operator.scale_of(name)[1]
+    error = metrics.get("rel_l2_variation")
+    if name in surrogate.problem.outputs:
+        error, scale = metrics.get("rel_l2_by_output", {}).get(name), _rms(measured) or 1.0
+        of_mesh = scale if surrogate.problem.steady else float(output_size(measured))
+    own, shared = (
+        share if share is not None and math.isfinite(share) else _UNCHECKED_ERROR
+        for share in (error, surrogate.discretisation.errors.get(name, 0))
+    )
+    return scale, math.hypot(max(own, 1e-5) * scale, shared * of_mesh)
 
 
 def _starts(forward: Forward, table: Arrays, problem: Problem) -> Iterator[NDArray]:

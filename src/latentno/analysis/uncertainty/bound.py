@@ -25,7 +25,7 @@ ENOUGH_RUNS = 19
 _PREFIX = "uncertainty/"
 # For what the solver runs do not show: other output points, and inputs at the edge of the prior.
 _MARGIN = 1.2
-# The error that is shared with the solver is known only at the nominal inputs, and only roughly.
+# The error that is shared with the solver was estimated on a few inputs, and only roughly.
 _SHARED_MARGIN = 2.0
 # Below this share of an unknown's scale, values are the rounding of a zero that a condition states.
 _ZERO = 1e-11
