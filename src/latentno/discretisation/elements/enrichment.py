@@ -15,8 +15,8 @@ from latentno.discretisation.elements.stepper import Observer
 from latentno.discretisation.elements.system import System
 from latentno.problem.symbols import Jet
 
-# The work of a solve up to which the higher order is simply solved as well.
-_CHEAP = 3e8
+# The higher order is simply solved if that takes less work, or its factors are about this narrow.
+_CHEAP, _SPARSE = 2e9, 45
 _SNAPSHOTS = 5
 # GMRES: the reduction aimed at, the least that is of use, and the most iterations.
 _REDUCTION, _USEFUL, _ITERATIONS = 0.01, 0.1, 60
@@ -45,13 +45,10 @@ def enriched(
     """
     elements, system = solution.elements, solution.system
     prolongation = interpolation(elements.space, finer.space)
-    problem, equations = system.problem, elements.form.equations
-    is_diffusive = all(
-        name in equations.velocities or (equations.diffuses(name) and problem.time_order[name] < 2)
-        for name in equations.fields
-    )
-    is_dense = system.entries > 150 * system.size
-    if system.work > _CHEAP and (problem.steady or (is_diffusive and is_dense)):
+    problem, work = system.problem, system.work * (finer.size / elements.size) ** 2
+    is_sparse = system.entries < _SPARSE * system.size
+    is_diffusive = elements.form.equations.is_diffusive and not is_sparse
+    if work > _CHEAP if problem.steady else (is_diffusive and work > 4 * _CHEAP):
         fine = System(finer, system.sample.inputs, system.budget, assembled=not problem.steady)
         if corrected := _corrected(solution, fine, prolongation):
             return *corrected, prolongation

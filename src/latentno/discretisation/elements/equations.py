@@ -87,6 +87,12 @@ class Equations:
         own = [b for key, b in self.balances[name].items() if region in (key, None)]
         return any(self.gradients(flux) for balance in own for flux in balance.flux.values())
 
+    @property
+    def is_diffusive(self) -> bool:
+        """Whether every unknown but a pressure diffuses, and none is of second order in time."""
+        others = [name for name in self.fields if name not in self.velocities]
+        return all(self.diffuses(name) and self.problem.time_order[name] < 2 for name in others)
+
     def is_carried(self, name: str, region: str) -> bool:
         """Whether its equation holds b · ∇u with b free of gradients."""
         residual = self.first_order_part(name, region)

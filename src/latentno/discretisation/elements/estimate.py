@@ -53,6 +53,8 @@ def estimate(solution: Solution, tolerance: float) -> Estimate:
         spread = norms.mean(np.abs(states - norms.spread(norms.mean(states).mean(0)))).mean(0)
         in_l1 = norms.mean(np.abs(errors)).mean(0) / np.maximum(spread, solution.floor)
         relative = np.where(norms.is_pressure, in_l1, relative)
+    if len(rows) < len(solution.times):  # A defect shows nothing of the time steps.
+        relative = np.hypot(relative, solution.error / 2)
     unknowns = {name: float(relative[norms.names.index(name)]) for name in problem.unknowns}
     for state in states:
         surplus.add(state, 0.5 / len(states))

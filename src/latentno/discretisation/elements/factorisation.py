@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from latentno.errors import ComputationError
 
-# Below this many entries SuperLU is done before NGSolve is imported.
-_SMALL = 200_000
+# SuperLU is the faster on a matrix with fewer entries, or on factors with fewer in a row.
+_SMALL, _DENSE = 400_000, 200
+# The widest band that is factorised as one.
 _BAND = 24
 # What a zero on the diagonal becomes, once the matrix is scaled.
 _REGULARISATION = 1e-9
@@ -30,7 +31,8 @@ class Factorisation:
     fails all the same, rows are exchanged after all.
     """
 
-    def __init__(self, matrix: sp.spmatrix) -> None:
+    def __init__(self, matrix: sp.spmatrix, entries: int = 0) -> None:
+        """`entries` is the size of the factors of a like matrix, if one was factorised before."""
         matrix = sp.csr_matrix(matrix)
         self.size = matrix.shape[0]
         # The number of entries in the factors, which measures their memory and a solve's cost.
@@ -50,7 +52,10 @@ class Factorisation:
             matrix - sp.diags(_REGULARISATION * is_constraint) if is_constraint.any() else matrix
         )
         attempts = [lambda: self._lu(shifted, False), lambda: self._lu(matrix, True)]
-        if is_symmetric and matrix.nnz > max(_SMALL, 8 * self.size):
+        is_large = (
+            entries > _DENSE * self.size if entries else matrix.nnz > max(_SMALL, 20 * self.size)
+        )
+        if is_symmetric and (is_large or matrix.nnz > 10 * _SMALL):
             attempts.insert(0, lambda: self._cholesky(shifted))
         elif matrix.nnz < _BAND * self.size:
             attempts.insert(0, lambda: self._banded(matrix))
@@ -131,12 +136,14 @@ class Factorisation:
         inverse = own.Inverse(inverse="sparsecholesky")
         self.entries = inverse.nze
 
-        def apply(right: NDArray, transpose: bool, kept: object = own) -> NDArray:
+        def apply(right: NDArray, transpose: bool) -> NDArray:
             columns = np.array(right.T, float, order="C", ndmin=2)
-            result = np.empty_like(columns)
-            for column, into in zip(columns, result, strict=True):
-                inverse.Mult(ngsolve.BaseVector(column), ngsolve.BaseVector(into))
-            return result.T.reshape(right.shape)
+            given, found = own.CreateColVector(), own.CreateColVector()
+            for column in columns:
+                given.FV().NumPy()[:] = column
+                inverse.Mult(given, found)
+                column[:] = found.FV().NumPy()
+            return columns.T.reshape(right.shape)
 
         return apply
 

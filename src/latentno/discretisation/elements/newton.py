@@ -27,7 +27,9 @@ class Linearisation:
         self._held = np.flatnonzero(~system.free)
         rows = jacobian[self._free] if len(self._held) else jacobian
         self._coupling = rows[:, self._held]
-        self.factors = Factorisation(rows[:, self._free] if len(self._held) else rows)
+        self.factors = Factorisation(
+            rows[:, self._free] if len(self._held) else rows, system.entries
+        )
         # About the number of solves that a factorisation costs.
         self.cost = 10 + self.factors.entries / (8 * max(1, self.factors.size))
         system.entries = max(system.entries, self.factors.entries)
@@ -133,12 +135,12 @@ class Newton:
                 self._norms.learn_couplings(jacobian)
                 self.linearisation = Linearisation(self._system, jacobian)
                 step, is_fresh = correction(state), True
-            if self._system.is_linear:
-                return state + step
             damping, following = 1.0, correction(state + step)
             size = self._measure(state + step, following)
             if size(following) < (_ROUGH if is_rough else TOLERANCE):
                 return state + step + following
+            if self._system.is_linear and not size(following) < max(size(step) / 2, _STALLED):
+                raise SingularMatrix("the equations are singular.")
             while not size(following) < (1 - damping / 4) * size(step):
                 if is_fresh and size(step) < _STALLED and size(following) < _STALLED:
                     return state + step
@@ -183,9 +185,9 @@ def steady_state(
                 return _finite(found, system), newton.linearisation
         except SingularMatrix:
             pass
-    for guess in (_level, _sloping):
-        base = _level(system, equation, target) if rest is None else rest
-        found = newton.solve(base if guess is _level else _sloping(system, base, target))
+    level = _level(system, equation, target) if rest is None else rest
+    for slopes in (False, True)[: 1 if system.is_linear else 2]:
+        found = newton.solve(_sloping(system, level, target) if slopes else level)
         if found is not None:
             return _finite(found, system), newton.linearisation
         if newton.reached:

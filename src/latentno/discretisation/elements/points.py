@@ -115,7 +115,10 @@ class Space:
     def _rule(self, cell: ReferenceCell, degree: int | None) -> tuple[NDArray, NDArray | None]:
         if degree is None:
             return cell.nodes(max(2, *self.orders.values())), None
-        return cell.quadrature(degree)
+        exact, lower = cell.quadrature(degree), cell.quadrature(degree - 1)
+        # On a simplex one degree less keeps the rate of convergence, so take it if it saves much.
+        is_dear = cell.is_simplex and len(exact[1]) > 4 * len(lower[1]) > 4
+        return lower if is_dear else exact
 
     def _patches(
         self, block: int, cells: NDArray, points: NDArray, rule: NDArray | None, local: int | None

@@ -23,6 +23,8 @@ from latentno.errors import ComputationError
 # Newton's method stops at this share of the tolerance.
 _NEWTON_SHARE = 0.03
 _MOST_HALVINGS, _FIRST_HALVINGS = 46, 3
+# A step of this share of the time shows how much the unknowns vary, even if it is rejected.
+_SHORT = 1e-3
 # Entries of all the factorisations that are kept.
 _KEPT_ENTRIES = 6e7
 # The stages through which a cubic gives an unknown that has no time derivative.
@@ -65,6 +67,7 @@ class Stepper:
         self._norms = norms = system.norms
         orders = np.array([system.problem.time_order.get(name, 0) for name in norms.names])
         self._levels, self._is_algebraic = max(1, orders.max()), norms.spread(orders == 0)
+        self._is_diffusive = system.elements.form.equations.is_diffusive
         self._axis = system.problem.axes["t"]
         self._variation = np.zeros(len(orders)) if variation is None else variation
         self._is_known = variation is not None
@@ -121,16 +124,22 @@ class Stepper:
         state = np.concatenate([system.held(self._window[0], state[0])[None], state[1:]])
         # The first step has no dense output, so it may not pass a time that is wanted.
         wanted = self._times[self._done :][:1] - begin
+        # Three more before that time damp most of what it gets wrong.
+        wanted = wanted / (3 if self._is_diffusive else 1)
         halvings = max(0, math.ceil(math.log2(span / min([length, *wanted])) - 1e-6))
-        taken, slope, failures = 0, None, 0
+        taken, slope, failures, held, since = 0, None, 0, 0, 0
         # The mean slope over the last step, from which the next stages are guessed.
         self._trend = 0 * state[0]
         while taken < 2**halvings:
             length = span / 2**halvings
             step = self._step(begin + taken * length, length, state, slope)
-            error = math.inf if step is None else self._error(step, slope is None)
+            error = math.inf if step is None else self._error(step, since)
             if step is None or not error <= 1:
                 failures, self._contraction = failures + 1, 0.5
+                if step is not None and error < math.inf and length < _SHORT * self._axis.length:
+                    # Growth from nothing looks the same at every step size, so it needs a floor.
+                    change = self._norms.rms(step.stages[-1, 0] - state[0])
+                    self._variation = np.maximum(self._variation, change / 10)
                 more = math.ceil(math.log2(error) / 4 + 0.2) if error < math.inf else 2
                 more = min(max(more, min(failures - 1, 3)), 4)
                 halvings, taken = halvings + more, taken << more
@@ -142,19 +151,25 @@ class Stepper:
             if slope is not None:
                 self._trend = (step.stages[-1, 0] - state[0]) / length
             state, slope, taken = step.stages[-1], step.slopes[-1], taken + 1
-            fewer = 0 if failures else self._growth(error, length, 2**halvings - taken, taken)
+            held, since = 1 if failures else held + 1, since + 1
+            fewer = 0 if failures else self._growth(error, length, 2**halvings, taken, held)
             halvings, taken, failures = halvings - fewer, taken >> fewer, 0
+            held *= not fewer
         return state, max(length, min(4 * span, 4 * length))
 
-    def _growth(self, error: float, length: float, remaining: int, taken: int) -> int:
-        """How often to double the step: as the error allows, if that repays a factorisation."""
+    def _growth(self, error: float, length: float, count: int, taken: int, held: int) -> int:
+        """How often to double the step: as the error allows, if that repays a factorisation.
+
+        A step that has been `held` for less than a factorisation costs waits to grow fourfold.
+        """
+        remaining = count - taken
         allowed = min(3, int(-math.log2(max(error, 1e-12) / 0.6) / 4))
         cost = self._kept[_key(length)].linearisation.cost / 8
         possible = min(allowed, (taken & -taken).bit_length() - 1)
         if not remaining or possible < 1:
             return 0
         is_free = _key(length * 2**possible) in self._kept
-        if is_free or (remaining > 2 * cost and (possible == allowed or cost < 3)):
+        if is_free or (remaining > 2 * cost and (possible > 1 or held > cost or cost < 2)):
             return possible
         return 0
 
@@ -193,7 +208,7 @@ class Stepper:
         """Newton's method, with a new Jacobian only when the old one converges slowly."""
         norms, last, renewals = self._norms, None, 0
         # One correction is enough if the iteration is known to contract fast. That knowledge ages.
-        known = self._contraction = max(self._contraction, 1e-5) ** 0.85
+        known = self._contraction = max(self._contraction, 1e-5) ** 0.93
         matrices = self._kept.get(_key(length)) or self._factorise(stage, state, length)
         for _ in range(16):
             change = matrices.linearisation.solve(-stage.residual(state), refine=False)
@@ -245,23 +260,33 @@ class Stepper:
         allowance = 1 if self._is_known else min(10, max(share, 1e-300) ** -0.5)
         return variation, self._norms.scale(begun + allowance * (variation - begun).clip(0), state)
 
-    def _error(self, step: _Step, is_first: bool) -> float:
+    def _error(self, step: _Step, since: int) -> float:
         """The step's error over what is allowed, as F e + (1 - F) d with F = J⁻¹ M/(γh).
 
         F passes the slow modes, for which e is the embedded method's difference. The fast modes
         follow the forcing at every stage, so their error d is that of the dense output.
+
+        In the first steps `since` a switch, what diffusion removes before the next time that is
+        wanted does not count: F⁴ does no more than one exact step.
         """
+        is_first, end = not since, step.start + step.length
         tableau, matrices = STARTING if is_first else RUNNING, self._kept[_key(step.length)]
         embedded = step.length * (tableau.error @ step.slopes[:, 0])
         dense = 0 * embedded
-        if not is_first:
+        ahead = (min([self._end, *self._times[self._done :][:1]]) - end) / step.length
+        dampings = int(min(8, 4 * ahead)) if self._is_diffusive and since < 4 and ahead > 0 else 0
+        if not is_first and not dampings:
             dense = self._between(step, RUNNING.c[_TRIAL])[0] - step.stages[_TRIAL, 0]
             dense = 3 * dense
-        filtered = matrices.linearisation.solve(matrices.inertia @ (embedded - dense), refine=False)
-        scale = self._scales(step.stages[-1, 0], step.start + step.length)[1]
-        with np.errstate(all="ignore"):
+        scale = self._tolerance * self._scales(step.stages[-1, 0], end)[1]
+        filtered, error = embedded - dense, math.inf
+        for _ in range(1 + dampings):
+            filtered = matrices.linearisation.solve(matrices.inertia @ filtered, refine=False)
             errors = self._norms.rms(dense + filtered) / scale
-        return float(errors[~self._norms.is_pressure].max() / self._tolerance)
+            before, error = error, float(errors[~self._norms.is_pressure].max())
+            if not 0.5 < error < 0.9 * before:
+                break
+        return error
 
     def _between(self, step: _Step, share: float) -> NDArray:
         """[derivative, size] within a step, from the cubic with the ends' values and slopes."""
