@@ -12,6 +12,8 @@ from latentno.problem.domain.cells import Floats
 from latentno.problem.domain.mesh import Mesh
 
 MAX_NODES = 2_000_000
+# The names of the only region, and of what the named regions leave of a box or a mesh file.
+WHOLE, REMAINDER = "domain", "remainder"
 
 # For an axis, by name, coordinates at which cells must end.
 Cuts = Mapping[str, Sequence[float]]

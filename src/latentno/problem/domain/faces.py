@@ -54,6 +54,7 @@ class FaceTests:
         self._axes = "xyz"[:dimension]
         self._comparisons: list[_Comparison] = []
         self._trees: dict[str, Any] = {}
+        self._judged = False
         for name, text in texts.items():
             with located(f"faces.{name}"):
                 syntax.check_brackets(text)
@@ -141,6 +142,10 @@ class FaceTests:
         return marked
 
     def warn_if_inexact(self, mesh: Mesh) -> None:
+        """Warn, for the first mesh alone, of faces that take a part of many facets."""
+        if self._judged or not self._trees:
+            return
+        self._judged = True
         areas = np.linalg.norm(mesh.facet_normals(mesh.boundary), axis=1)
         for name, held in self.on_facets(mesh, self._numbers.nominal, pull=0.7).items():
             split = areas @ (held.any(axis=1) & ~held.all(axis=1))

@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 
 from latentno.errors import InputError, suggestion
-from latentno.problem.domain.base import Domain, Sizes
+from latentno.problem.domain.base import REMAINDER, WHOLE, Domain, Sizes
 from latentno.problem.domain.cells import Floats
 from latentno.problem.domain.faces import FaceTests, side_names
-from latentno.problem.domain.mesh import Arrays
+from latentno.problem.domain.mesh import Arrays, Mesh
 from latentno.problem.domain.numbers import Numbers, Values
 from latentno.problem.domain.regions import Shape, read_shape
 from latentno.problem.domain.shaped import ShapedDomain
 from latentno.problem.domain.solids import Box, Combination, exposed_samples
 from latentno.problem.schema import ProblemTable, located
 
-# The name of the region that a box is, or that is left of it beside [regions].
-WHOLE = "domain"
+MAX_FILE_BYTES = 2**29
 
 
 def read_domain(
@@ -34,6 +33,13 @@ def read_domain(
     """
     numbers = Numbers(constants, scalars)
     axes = [axis for axis in "xyz" if axis in table.domain]
+    if table.mesh.path is not None:
+        if axes or table.regions:
+            raise InputError(
+                "mesh.path: the file gives the shape and its regions. Remove "
+                + ("[regions]." if table.regions else "the space axes from [domain].")
+            )
+        return _read_file(table, numbers, (folder or Path()) / table.mesh.path, stored)
     if table.mesh.scale is not None:
         raise InputError(
             "mesh.scale: it converts the lengths in a file, and there is no mesh.path. Remove "
@@ -54,6 +60,44 @@ def read_domain(
     periodic = tuple(index for index, own in enumerate(lines) if own == ["periodic"])
     bounds = np.asarray(stored["bounds"], float) if stored and "bounds" in stored else None
     return ShapedDomain(shapes, tests, numbers, sizes, box, periodic, bounds)
+
+
+def _read_file(table: ProblemTable, numbers: Numbers, path: Path, stored: Arrays | None) -> Domain:
+    from latentno.problem.domain.files.meshed import READERS, MeshedDomain, read_mesh
+    from latentno.problem.domain.files.step import Part, StepDomain
+
+    given = table.mesh.scale
+    scale = None if given is None else _length("mesh.scale", given, numbers.constants)
+    suffixes, is_step = [*READERS, ".step", ".stp"], path.suffix.lower() in (".step", ".stp")
+    source: Mesh | Part
+    if stored:
+        source = Part.from_arrays(stored) if is_step else Mesh.from_arrays(stored)
+    else:
+        with located(f"mesh.path: {table.mesh.path}"):
+            if path.suffix.lower() not in suffixes:
+                raise InputError(
+                    f"unknown kind of file. Export it as one of {', '.join(suffixes)}."
+                )
+            try:
+                if not path.is_file():
+                    raise InputError("there is no such file. Paths start at the problem file.")
+                if path.stat().st_size > MAX_FILE_BYTES:
+                    raise InputError(f"it is over {MAX_FILE_BYTES >> 20} MB. Use a coarser mesh.")
+                source = Part.read(path, scale) if is_step else read_mesh(path, scale or 1.0)
+            except OSError as error:
+                raise InputError(f"it cannot be read: {error.strerror}.") from None
+    tests = FaceTests(table.faces, numbers, source.dimension)
+    if numbers.inputs:
+        raise InputError(
+            f"faces: a test holds the input {numbers.inputs[0]}, but a shape from a file cannot "
+            "move. Use a constant, or describe the shape under [regions]."
+        )
+    named = source.face_names if isinstance(source, Part) else tuple(source.faces)
+    faces = (*side_names(source.dimension), *named, *tests.names)
+    sizes = _read_sizes(table.mesh.size, numbers.constants, source.region_names, faces)
+    if isinstance(source, Part):
+        return StepDomain(source, tests, sizes)
+    return MeshedDomain(source, tests, sizes)
 
 
 def _read_shapes(texts: Mapping[str, str], numbers: Numbers) -> dict[str, Shape]:
@@ -91,9 +135,11 @@ def _within_box(shapes: Mapping[str, Shape], ends: Floats, numbers: Numbers) -> 
     solids = [box, *(shape.at(numbers.nominal) for shape in within.values())]
     if not (exposed_samples(solids)[2] == 0).any():
         return within | {name: whole}
-    if WHOLE in within:
-        raise InputError(f"regions.{WHOLE}: this name is for the rest of the box. Choose another.")
-    return {WHOLE: whole} | within
+    if REMAINDER in within:
+        raise InputError(
+            f"regions.{REMAINDER}: this name is for the rest of the box. Choose another."
+        )
+    return {REMAINDER: whole} | within
 
 
 def _read_sizes(
@@ -118,7 +164,7 @@ def _length(key: str, value: float | str, constants: Values) -> float:
     with located(key):
         length = _number(value, constants)
         if not 1e-30 < length < 1e30:
-            raise InputError(f"expected a positive length, not {length:g}.")
+            raise InputError(f"expected a positive number, not {length:g}.")
     return length
 
 

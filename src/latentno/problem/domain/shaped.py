@@ -47,7 +47,6 @@ class ShapedDomain(Domain):
         given = box if box is not None else bounds
         self.bounds = given if given is not None else self._bounds_over_inputs()
         self.faces = tuple(dict.fromkeys((*side_names(self.dimension), *tests.names)))
-        self._warned = False
 
     def solids(self, values: Values) -> list[Solid]:
         made = []
@@ -102,9 +101,7 @@ class ShapedDomain(Domain):
         for index in np.setdiff1d(np.arange(len(self.regions)), present):
             raise empty_region(self.regions[index])
         mesh = self._tests.marked(mesh)
-        if not self._warned:
-            self._warned = True
-            self._tests.warn_if_inexact(mesh)
+        self._tests.warn_if_inexact(mesh)
         return mesh
 
     def _grid_breaks(self, cuts: Cuts) -> list[Floats] | None:

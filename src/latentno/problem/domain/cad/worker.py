@@ -40,14 +40,15 @@ class Model:
         ]
         return self._join([kernel.cells_of(shape, self._dimension) for shape in shapes])
 
-    def read_step(self, path: str) -> tuple[list[str], list[str], Floats]:
-        """The names of a STEP file's solids and faces, and its bounds in millimetres."""
+    def read_step(self, path: str) -> tuple[list[str], list[str], Floats, int]:
+        """The names of a STEP file's solids and faces, its bounds in millimetres, and dimension."""
         self._shape = occ.OCCGeometry(path).shape
         solids = kernel.cells_of(self._shape, 3)
         self._dimension = 3 if solids else 2
         cells, pieces = (kernel.cells_of(self._shape, self._dimension - k) for k in (0, 1))
         bounds = kernel.bounds_of(self._shape) if cells else np.zeros((0, 2))
-        return [own.name or "" for own in cells], [own.name or "" for own in pieces], bounds
+        names = [[own.name or "" for own in group] for group in (cells, pieces)]
+        return names[0], names[1], bounds, self._dimension
 
     def place(
         self, regions: Sequence[int], faces: Sequence[str], shift: Floats, scale: float
