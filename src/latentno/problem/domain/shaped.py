@@ -164,7 +164,7 @@ class ShapedDomain(Domain):
                 with Worker() as worker:
                     for index, case in enumerate(cases):
                         self._build(worker, frame, case)
-                        tight = frame.outward(np.round(worker("bounds"), 6).T).T
+                        tight = frame.outward(worker("bounds").T).T
                         agrees = np.abs(tight - boxes[index]) < 1e-6 * size.max()
                         boxes[index] = np.where(agrees, boxes[index], tight)
         if not np.isfinite(boxes[0]).all():

@@ -18,12 +18,33 @@ def cells_of(shape: Any, dimension: int) -> list[Any]:
 
 
 def bounds_of(shape: Any) -> Floats:
-    return np.array([[corner.x, corner.y, corner.z] for corner in shape.bounding_box]).T
+    """[3, 2], less the tolerance of 1e-7 by which the kernel widens it."""
+    corners = np.array([[corner.x, corner.y, corner.z] for corner in shape.bounding_box])
+    return np.round(corners.T + [1e-7, -1e-7], 11)
 
 
 def overlap(first: Floats, second: Floats) -> bool:
     """Whether two boxes share more than their sides."""
     return bool((np.minimum(first, second)[:, 1] - np.maximum(first, second)[:, 0] > 1e-6).all())
+
+
+def read_step(path: str) -> tuple[Any, list[str], int]:
+    """All of a file's solids (or else faces) as one shape, their names, and their dimension.
+
+    The geometry's own shape is only the file's first root; the tree of parts has them all.
+    """
+
+    def parts(node: Any) -> list[Any]:
+        return [own for child in node.children for own in parts(child)] or [node]
+
+    geometry = occ.OCCGeometry(path)
+    leaves = parts(geometry.GetAssemblyTree())
+    dimension = 3 if any(cells_of(leaf.shape, 3) for leaf in leaves) else 2
+    found = {cell: leaf.name for leaf in leaves for cell in cells_of(leaf.shape, dimension)}
+    first = cells_of(geometry.shape, dimension)
+    cells = first if len(first) == len(found) else list(found)
+    names = [cell.name or name for cell, name in zip(cells, found.values(), strict=True)]
+    return _compound(cells), names, dimension
 
 
 def build(solid: solids.Solid) -> Any:

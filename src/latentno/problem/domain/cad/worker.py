@@ -42,13 +42,9 @@ class Model:
 
     def read_step(self, path: str) -> tuple[list[str], list[str], Floats, int]:
         """The names of a STEP file's solids and faces, its bounds in millimetres, and dimension."""
-        self._shape = occ.OCCGeometry(path).shape
-        solids = kernel.cells_of(self._shape, 3)
-        self._dimension = 3 if solids else 2
-        cells, pieces = (kernel.cells_of(self._shape, self._dimension - k) for k in (0, 1))
-        bounds = kernel.bounds_of(self._shape) if cells else np.zeros((0, 2))
-        names = [[own.name or "" for own in group] for group in (cells, pieces)]
-        return names[0], names[1], bounds, self._dimension
+        self._shape, names, self._dimension = kernel.read_step(path)
+        bounds = kernel.bounds_of(self._shape) if names else np.zeros((0, 2))
+        return names, [piece.name or "" for piece in self._pieces()], bounds, self._dimension
 
     def place(
         self, regions: Sequence[int], faces: Sequence[str], shift: Floats, scale: float

@@ -21,7 +21,7 @@ from latentno.problem.domain.mesh import Arrays, Mesh, decode, encode
 # In millimetres, to which the kernel converts every file.
 _UNITS = {"METRE": 1e3, "CENTIMETRE": 10.0, "MILLIMETRE": 1.0, "MICROMETRE": 1e-3}
 _UNITS |= {"NANOMETRE": 1e-6, "KILOMETRE": 1e6, "INCH": 25.4, "FOOT": 304.8}
-_NO_NAME = re.compile(r"(?i)|none|solid|compound|open cascade.*")
+_NO_NAME = re.compile(r"(?i)|none|solid|compound|open cascade.*|=>.*")
 
 
 @dataclass(frozen=True)
