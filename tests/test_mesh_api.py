@@ -83,6 +83,11 @@ def test_results_are_in_each_samples_own_shape(source, tolerance, model, plate):
         results(t=0)
 
 
+def test_a_shape_past_its_range_is_solved_with_a_warning(plate):
+    with pytest.warns(latentno.LatentnoWarning, match=r"L = 2 is outside \[1, 1.5\]"):
+        latentno.solve(plate, {"k": 1, "L": 2}, only="total")
+
+
 def test_the_check_counts_the_mesh_and_the_outputs(model):
     assert model.metrics["verdict"] == "good" and model.metrics["samples"] == 3
     assert model.metrics["mesh_error"] < 1e-8

@@ -7,7 +7,11 @@ from builders import problem, scalar
 from random_models import store_random_run
 
 import latentno
-from latentno.analysis.check import metrics
+from latentno.analysis.check import metrics, validation
+from latentno.analysis.check.reference import solve_unseen
+from latentno.inference.surrogate import Surrogate
+from latentno.models.settings import merge, nested
+from latentno.recipes.factory import operator_for, plan_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*its error was never measured")
 
@@ -119,3 +123,15 @@ def test_norms_take_weights_and_leave_out_what_is_outside():
 )
 def test_a_reference_that_has_not_converged_gives_no_verdict(error, doubt, verdict):
     assert metrics.verdict(error, doubt) == verdict
+
+
+def test_a_model_that_misses_a_pulse_between_the_even_times_is_poor():
+    """The solution is zero at every even time, and so is the model: it was made for no source."""
+    pulse = "step(t - 0.503)*step(0.504 - t)*sin(pi*x)"
+    sizes = {"model.modes": 6, "model.width": 4, "model.depth": 1, "model.probes": 0}
+    quiet, pulsed = (problem(f"u_t = 1000*u_xx + {source}", "u = 0") for source in ("0", pulse))
+    operator = operator_for(quiet, plan_for(quiet, merge(nested(sizes))))
+    surrogate, reference = Surrogate(operator, operator.new_network(0)), solve_unseen(pulsed)
+    result = validation.examine(surrogate, reference, calibrates=False).result
+    assert np.abs(reference.fields["u"]).max() < 1e-3 * reference.events.fields["u"].max()
+    assert result["verdict"] == "poor" and result["rel_l2_events"] > 0.9

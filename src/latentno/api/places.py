@@ -11,6 +11,7 @@ from latentno.discretisation.base import Discretisation
 from latentno.discretisation.where import Where, result_names
 from latentno.errors import InputError, warn
 from latentno.problem.functions import Array
+from latentno.problem.problem import Problem
 
 
 def vertices(
@@ -24,6 +25,19 @@ def vertices(
         return {}
     moving = discretisation.moving
     return {"points": moving.vertices(inputs, xp) if moving else xp.array(where["points"])}
+
+
+def warn_of_stretching(problem: Problem, inputs: Mapping[str, NDArray]) -> None:
+    """The motion of a mesh is fitted within the priors, and no estimate of the error sees past."""
+    for name in problem.domain.shape_inputs:
+        (low, _, high), values = problem.scalars[name], inputs[name].ravel()
+        beyond = values[np.abs(values - values.clip(low, high)) > 1e-6 * (high - low)]
+        if len(beyond):
+            warn(
+                f"{name} = {beyond[0]:g} is outside [{low:g}, {high:g}], the range in which the "
+                "mesh follows the shape, so the solver's shape may differ from the stated one. "
+                f"Widen the range of {name}."
+            )
 
 
 class Places:

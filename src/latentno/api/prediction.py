@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from latentno.analysis.check import validation
 from latentno.analysis.uncertainty.bound import ENOUGH_RUNS, Uncertainty
 from latentno.analysis.uncertainty.training_range import Strays, TrainingRange, describe_strays
-from latentno.api.places import Places
+from latentno.api.places import Places, warn_of_stretching
 from latentno.discretisation.base import ReferenceSolver
 from latentno.discretisation.budget import Budget
 from latentno.discretisation.where import Where
@@ -112,6 +112,7 @@ class Prediction:
             aim = max(aim, _SOLVER_SHARE * tolerance) if shared and refines else aim
             self._solver = discretisation.solver(where, aim, refines=refines)
         solver = self._solver
+        warn_of_stretching(where.problem, select(inputs, rows))
         for start in range(0, len(rows), solver.batch):
             batch = rows[start : start + solver.batch]
             discretisation.check_inputs(select(inputs, batch))

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from latentno.api.places import Places
+from latentno.api.places import Places, warn_of_stretching
 from latentno.discretisation.base import Arrays, Report
 from latentno.discretisation.factory import discretise
 from latentno.discretisation.where import checked_coordinates, checked_names
@@ -77,6 +77,7 @@ class Solving:
 
     def __call__(self, inputs: Arrays, first: int = 0) -> dict[str, NDArray]:
         """For sensor values."""
+        warn_of_stretching(self.where.problem, inputs)
         return self._places(self.solver(inputs), inputs)
 
     def finish(self) -> None:

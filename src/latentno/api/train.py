@@ -144,7 +144,9 @@ def _new_plan(
         discretisation = discretise(problem, settings.model.discretisation, report=report)
         # The other thread gets a copy, as a discretisation keeps what it has worked out.
         background.start_solving(restored(problem, discretisation.arrays()), settings.training)
-        plan = plan_for(problem, settings, discretisation, report, background.end)
+        # Several processes must come to the same plan, so theirs cannot follow the clock.
+        deadline = background.end if jax.process_count() == 1 else math.inf
+        plan = plan_for(problem, settings, discretisation, report, deadline)
     else:
         plan = recalled_plan(cache, problem, settings) if cache else plan_for(problem, settings)
     batch = devices.whole_batches(plan.settings.training.batch or 1)

@@ -20,6 +20,9 @@ from latentno.models.networks import parameter_count
 from latentno.models.settings import TrainingSettings
 from latentno.problem.problem import Problem, joined, sample_count, select
 
+# A sample with this error, relative to its variation, has missed what happens.
+_MISSED = 0.9
+
 
 @dataclass(frozen=True)
 class Findings:
@@ -81,11 +84,14 @@ def examine(surrogate: Surrogate, reference: Reference, calibrates: bool = True)
         with_events = metrics.errors_by_unknown(both[0], both[1], where)
         result["rel_l2_events"] = metrics.worst_error(with_events)
         worst = float(np.max([worst, metrics.worst_error(with_events, shared)]))
+        # A mean over many samples could hide the few whose pulse is missed altogether.
+        if any((error[1] > _MISSED).any() for error in with_events.values()):
+            worst = max(worst, metrics.POOR)
     doubt = reference.error
     if shared:
         of_mesh = float(np.max([shared.get(name, 0.0) for name in problem.unknowns]))
         result["mesh_error"] = metrics.finite_or_none(of_mesh)
-        if by_output := {n: e for n, e in shared.items() if n in where.names[len(errors) :]}:
+        if by_output := {n: e for n, e in shared.items() if n in problem.outputs}:
             result["mesh_error_by_output"] = {
                 name: metrics.finite_or_none(error) for name, error in by_output.items()
             }
