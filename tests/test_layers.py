@@ -38,11 +38,14 @@ IMPLEMENTATIONS = {
 
 @pytest.fixture(scope="module")
 def nodes():
-    """Every node of every module in a folder, with the module's name."""
+    """The nodes that matter here, of every module in a folder, with the module's name."""
     return [
         (".".join(path.relative_to(ROOT).with_suffix("").parts), node)
         for path in ROOT.glob("*/**/*.py")
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Module | ast.ImportFrom | ast.Import | ast.Compare)
+        or (isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance")
+        or (isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr))
     ]
 
 
@@ -86,7 +89,7 @@ def test_only_the_factories_name_an_implementation(imports):
 def test_nothing_else_asks_what_kind_an_operator_is(nodes):
     asking = set()
     for module, node in nodes:
-        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
+        if isinstance(node, ast.Call):
             if re.search(r"(Operator|DeepONet|Elements|\wDiscretisation)\b", ast.unparse(node)):
                 asking.add(module)
         elif isinstance(node, ast.Compare) and getattr(node.left, "attr", "") == "trunk":
@@ -98,6 +101,6 @@ def test_nothing_reaches_into_a_model(nodes):
     assert [
         (module, ast.unparse(node))
         for module, node in nodes
-        if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)
+        if isinstance(node, ast.Attribute)
         if re.search(r"\b(model|surrogate|load_model\(\w+\))$", ast.unparse(node.value))
     ] == []

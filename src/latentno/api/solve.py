@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from latentno.api.places import Places, warn_of_stretching
 from latentno.discretisation.base import Arrays, Report
 from latentno.discretisation.factory import discretise
-from latentno.discretisation.where import checked_coordinates, checked_names
+from latentno.discretisation.where import Where, checked_coordinates, checked_names
 from latentno.errors import InputError, warn
 from latentno.io.problem_files import ProblemSource, load_problem
 from latentno.models.settings import merge
@@ -65,10 +65,11 @@ class Solving:
             raise InputError(
                 f"the time limit must be a number of seconds above 0, or inf; got {time_limit!r}."
             )
-        checked_coordinates(problem, given)
-        checked_names(problem, only)
+        asked = Where(problem, checked_coordinates(problem, given), checked_names(problem, only))
+        # The solver refines for each sample. A mesh is chosen first only to give its vertices.
+        at_vertices = bool(asked.fields) and not asked.keys() - {"t"}
         setting = merge(problem.settings).model.discretisation
-        self.discretisation = discretise(problem, setting, report=report)
+        self.discretisation = discretise(problem, setting, estimates=at_vertices, report=report)
         self.where = self.discretisation.where(given, only)
         self.solver = self.discretisation.solver(
             self.where, tolerance, seconds=time_limit, report=report

@@ -74,6 +74,7 @@ def evaluate(
     from latentno.analysis.check.validation import warn_of
     from latentno.api.evaluate import evaluate
 
-    result = evaluate(load_model(run).surrogate, data, mapping or ())
-    warn_of(result)
+    surrogate = load_model(run).surrogate
+    result = evaluate(surrogate, data, mapping or ())
+    warn_of(result, on_mesh=surrogate.discretisation.mesh is not None)
     print_result(result, as_json)

@@ -98,7 +98,9 @@ def solve(
     values: Input = None,
     tolerance: Annotated[
         float | None,
-        typer.Option(help="The relative L2 error to meet, or fail."),
+        typer.Option(
+            help="The relative L2 error to meet, or fail. Without it: aim at 1e-5, or 1e-3 on a mesh."
+        ),
     ] = None,
     time_limit: Annotated[
         float | None,

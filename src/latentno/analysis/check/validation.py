@@ -141,7 +141,7 @@ def picture(surrogate: Surrogate, findings: Findings) -> bytes:
     )
 
 
-def warn_of(result: dict[str, Any]) -> None:
+def warn_of(result: dict[str, Any], on_mesh: bool = False) -> None:
     """Everything in a check's result that is a reason to doubt the model."""
     error, of_mesh = result["rel_l2_variation"], result.get("mesh_error", 0)
     if of_mesh is None or of_mesh > metrics.GOOD:
@@ -162,7 +162,7 @@ def warn_of(result: dict[str, Any]) -> None:
             warn(
                 f"this model is poor: its error is {error:.1%} of the solution's variation. "
                 "Do not rely on it. Train for longer, "
-                f"{'or narrow the priors' if 'mesh_error' in result else cure}."
+                f"{'or narrow the priors' if on_mesh or 'mesh_error' in result else cure}."
             )
     elif result.get("verdict_marching") == "poor":
         warn(
