@@ -1,5 +1,6 @@
 """Optimisation and Sobol indices, against closed forms and SciPy."""
 
+# ruff: noqa: F811
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from builders import problem, scalar
 from scipy import stats
+from test_mesh_api import model, run  # noqa: F401
 
 from latentno import InputError
 from latentno.analysis.design.measures import Measures, design_times
@@ -162,3 +164,49 @@ def test_the_times_include_a_short_event():
 def test_a_model_without_outputs_is_told_how_to_add_one(command, arguments):
     outcome = command(arguments[0], STORED / "version-2" / "pipe", *arguments[1:])
     assert outcome.status == 2 and '[outputs] with peak = "maximum(' in outcome.err
+
+
+def test_the_longest_plate_under_a_limit(command, run, tmp_path):
+    # total = L³ / 12 k, for k in [1, 2] and L in [1, 1.5].
+    out, goal = tmp_path / "best.npz", ("--maximize", "L", "--starts", 2, "--subject-to")
+    found = command("optimize", run, *goal, "total <= 0.1", "--out", out, "--json").json
+    assert found["inputs"] == pytest.approx({"k": 2, "L": 2.4 ** (1 / 3)}, rel=0.01)
+    assert found["objective"] == found["objective_solved"] == pytest.approx(np.load(out)["L"][0])
+    solved = found["inputs"]["L"] ** 3 / (12 * found["inputs"]["k"])
+    assert found["constraints"]["total <= 0.1"] == pytest.approx(0.1, abs=1e-5)
+    assert found["constraints_solved"]["total <= 0.1"] == pytest.approx(solved, rel=1e-6)
+
+    kept = out.read_bytes()
+    missed = command("optimize", run, *goal, "total <= 0.07", "--input", "k=1", "--out", out)
+    assert missed.status == 1 and "no design" in missed.err and out.read_bytes() == kept
+
+
+def test_the_indices_of_the_plate(command, run, tmp_path):
+    picture = tmp_path / "ranks.png"
+    found = command("sensitivity", run, "--samples", 20_000, "--picture", picture, "--json").json
+    # For a product of independent factors, from the variance of each over its squared mean.
+    k, length = 0.5 / np.log(2) ** 2 - 1, ((1.5**7 - 1) / 3.5) / ((1.5**4 - 1) / 2) ** 2 - 1
+    variance = k + length + k * length
+    first = {"k": k / variance, "L": length / variance}
+    assert found["first"]["total"] == pytest.approx(first, abs=0.015)
+    assert found["total"]["total"]["k"] == pytest.approx(1 - first["L"], abs=0.015)
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({}, "give one of minimize and maximize"),
+        ({"minimize": "totl"}, 'minimize: unknown name "totl".* Did you mean "total"'),
+        ({"minimize": "2"}, "is a constant"),
+        ({"minimize": 2}, "as text"),
+        ({"minimize": "k", "subject_to": [3]}, "no constraint"),
+        ({"minimize": "k", "inputs": {"l": 1}}, 'Did you mean "L"'),
+        ({"minimize": "k", "inputs": {"L": [1, 1.2]}}, "one sample"),
+        ({"minimize": "k", "inputs": {"L": 1, "k": 1}}, "every input is fixed"),
+        ({"minimize": "k", "starts": 0}, "starts must be"),
+    ],
+)
+def test_wrong_goals(model, keys, message):
+    with pytest.raises(InputError, match=message):
+        model.optimize(**keys)

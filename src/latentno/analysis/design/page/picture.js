@@ -12,7 +12,7 @@ const LAG = 0.1;
 export function painter(target, scene) {
   const names = Object.keys(scene.bounds);
   const nominal = unpack(scene.points);
-  const figure = { line, image, surface }[scene.kind](scene, names);
+  const figure = { line, image, surface }[scene.kind](scene, names, target);
   const refill = scene.kind === "surface" ? refiller(target, scene) : () => false;
   let shown, resting;
   return (values, moved, range, isDifference) => {
@@ -93,15 +93,18 @@ function image(scene) {
   ];
 }
 
-function surface(scene, names) {
+function surface(scene, names, target) {
   const [i, j, k] = rows(unpack(scene.cells, Uint32Array), 3);
   const isFlat = names.length === 2;
   const bounds = { z: [-1, 1], ...scene.bounds };
-  const diagonal = Math.hypot(...names.map((name) => bounds[name][1] - bounds[name][0]));
+  const sizes = names.map((name) => bounds[name][1] - bounds[name][0]);
+  // Seen straight on, the view is 2 units high. The colour bar takes some of its width.
+  const wide = Math.max(target.clientWidth - 100, 100) / target.clientHeight;
+  const zoom = isFlat ? 1.9 * Math.min(wide / sizes[0], 1 / sizes[1]) : 1.55 / Math.hypot(...sizes);
   const layout = { aspectmode: "manual", aspectratio: {}, dragmode: isFlat ? "pan" : "turntable" };
   for (const name of "xyz") {
     const [low, high] = bounds[name];
-    layout.aspectratio[name] = names.includes(name) ? ((isFlat ? 2 : 1.55) * (high - low)) / diagonal : 0.01;
+    layout.aspectratio[name] = names.includes(name) ? zoom * (high - low) : 0.01;
     layout[`${name}axis`] = { range: [low, high], visible: !isFlat, nticks: 4, showspikes: false };
   }
   layout.camera = isFlat
