@@ -112,7 +112,10 @@ def choose_mesh(
     last = adaptation.run(first_elements(problem, inputs), not problem.domain.prescribed)
     rows = [own.unknowns | own.outputs for own in last.estimates]
     last.elements.errors = errors = {n: float(np.mean([row[n] for row in rows])) for n in rows[0]}
-    last.elements.nominal = last.solution.states
+    last.elements.nominal, last.elements.entries = (
+        last.solution.states,
+        int(last.solution.system.entries),
+    )
     error = max(errors[name] for name in problem.unknowns)
     return last.elements, error, {n: errors[n] for n in problem.outputs}, last.solution.states
 
@@ -139,6 +142,7 @@ class Adaptation:
         """The last pass that ended. Raises OutOfBudget if none did."""
         with self._budget.overdrawn(True):
             best = self._first_pass(elements, refines)
+        check_solution(best.solution, slack=5)
         setbacks, caution = 0, 1.0
         for _ in range(_PASSES * refines):
             is_met = best.error <= self._tolerance

@@ -63,6 +63,8 @@ class Elements(MeshDiscretisation):
         self.errors: dict[str, float] = {}
         # If the mesh was chosen here: the solution [time, size] for typical inputs.
         self.nominal: NDArray | None = None
+        # The size of the factors of its Jacobian, if known, by which a solver is chosen.
+        self.entries = 0
         # The scalar inputs that the mesh stands for.
         self._scalars = {name: nominal for name, (_, nominal, _) in problem.scalars.items()}
 
@@ -84,11 +86,12 @@ class Elements(MeshDiscretisation):
         own = {key[5:]: array for key, array in arrays.items() if key.startswith("mesh/")}
         notes = decode(arrays["notes"])
         elements = cls(problem, Mesh.from_arrays(own), notes["order"], notes["stabilised"])
-        elements.errors = notes["errors"]
+        elements.errors, elements.entries = notes["errors"], notes["entries"]
         return elements
 
     def arrays(self) -> dict[str, NDArray]:
         notes = {"order": self.order, "stabilised": self.stabilised, "errors": self.errors}
+        notes["entries"] = self.entries
         return {"notes": encode(notes)} | {f"mesh/{k}": a for k, a in self.mesh.arrays().items()}
 
     def describe(self) -> dict[str, Any]:
@@ -113,6 +116,7 @@ class Elements(MeshDiscretisation):
     def _like(self, mesh: Mesh, order: int, scalars: dict[str, float]) -> "Elements":
         other = Elements(self.problem, mesh, order, self.stabilised)
         other.form, other._scalars = self.form, scalars
+        other.entries = self.entries * (order == self.order)
         return other
 
     @cached_property

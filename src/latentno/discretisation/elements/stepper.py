@@ -25,6 +25,8 @@ _NEWTON_SHARE = 0.03
 _MOST_HALVINGS, _FIRST_HALVINGS = 46, 3
 # A step of this share of the time shows how much the unknowns vary, even if it is rejected.
 _SHORT = 1e-3
+# Under diffusion errors do not add up, and the estimate is for one order less than the result.
+_FORGOTTEN = 3
 # Entries of all the factorisations that are kept.
 _KEPT_ENTRIES = 6e7
 # The stages through which a cubic gives an unknown that has no time derivative.
@@ -272,6 +274,7 @@ class Stepper:
         is_first, end = not since, step.start + step.length
         tableau, matrices = STARTING if is_first else RUNNING, self._kept[_key(step.length)]
         embedded = step.length * (tableau.error @ step.slopes[:, 0])
+        embedded /= _FORGOTTEN if self._is_diffusive else 1
         dense = 0 * embedded
         ahead = (min([self._end, *self._times[self._done :][:1]]) - end) / step.length
         dampings = int(min(8, 4 * ahead)) if self._is_diffusive and since < 4 and ahead > 0 else 0

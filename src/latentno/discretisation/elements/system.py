@@ -77,7 +77,7 @@ class System:
         self.sample, self.budget = Sample(self.problem, inputs), budget or Budget()
         self.norms = Norms(elements)
         # The work done so far, and the entries of the largest factorisation.
-        self.work, self.entries = 0.0, 0
+        self.work, self.entries = 0.0, elements.entries
         self._pointwise: list[_Pointwise] = []
         linear: dict[int, list[tuple[PointSet, Coefficients]]] = defaultdict(list)
         loads: dict[sympy.Expr, NDArray] = defaultdict(lambda: np.zeros(self.size))
