@@ -5,6 +5,7 @@ from pathlib import Path
 
 import filelock
 import pytest
+from mesh_runs import mesh_run  # noqa: F401
 
 import latentno
 from latentno.cli.main import main

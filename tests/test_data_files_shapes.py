@@ -260,3 +260,27 @@ def test_evaluate_compares_at_scattered_points(command, trained_run, tmp_path):
     )
     assert outcome.json["rel_l2"] == pytest.approx(0.2, rel=1e-3)
     assert "1 of 12 values are missing" in outcome.err
+
+
+@pytest.mark.filterwarnings("ignore:this model is|the mesh.s own error")
+def test_evaluate_follows_a_shape_that_varies(command, mesh_run, tmp_path):
+    model = latentno.load(run := mesh_run("plate"))
+    inputs = model.problem.sample(2)
+    results = model.predict(inputs)
+    weights = model.surrogate.where().weights
+    wrong = results["T"] + 30 * (weights == weights.max())
+    path = save(tmp_path, **inputs, **results | {"T": wrong, "loss": 2 * results["loss"]})
+    found = command("evaluate", run, "--data", path, "--json").json
+    error = 30 * np.sqrt(weights[weights == weights.max()].sum() / (wrong**2 @ weights))
+    assert found["rel_l2"] == pytest.approx(error.mean(), rel=1e-3)
+    assert found["rel_l2_by_output"] == pytest.approx({"average": 0, "loss": 0.5}, abs=1e-4)
+
+    # In the hole, on the plate and beyond its end.
+    places = {"points": [[1, 0.5], [0.2, 0.2], [1.8, 0.9], [3, 0]]}
+    with pytest.warns(LatentnoWarning, match="outside"):
+        values = np.nan_to_num(2 * model.predict(inputs, **places)["T"], nan=1)
+    outcome = command(
+        "evaluate", run, "--data", save(tmp_path, **inputs, **places, T=values), "--json"
+    )
+    assert outcome.json["rel_l2"] == pytest.approx(0.5, rel=1e-3)
+    assert "4 of 8 values are at points outside the shape" in outcome.err
