@@ -45,7 +45,7 @@ class Places:
 
     def __init__(self, discretisation: Discretisation, where: Where) -> None:
         self._discretisation, self._where = discretisation, where
-        self._outside: NDArray | None = None
+        self._outside = np.zeros(1, bool)
         self._has_inside = False
 
     def __call__(self, results: Mapping[str, NDArray], inputs: Mapping[str, NDArray]) -> Any:
@@ -65,11 +65,11 @@ class Places:
                 f"all points are outside the shape, which lies within {extent}. "
                 "Check their units and the order of their axes."
             )
-        self._outside = outside.any(0) if self._outside is None else outside.any(0) | self._outside
+        self._outside = self._outside | outside.any(0)
 
     def finish(self) -> None:
         """Warn of listed points. A grid is expected to reach past the shape."""
-        if self._where.is_grid or self._outside is None or not self._outside.any():
+        if self._where.is_grid or not self._outside.any():
             return
         rows = np.flatnonzero(self._outside)
         first = ", ".join(f"{value:g}" for value in self._where["points"][rows[0]])

@@ -99,7 +99,7 @@ def solve(
     tolerance: Annotated[
         float | None,
         typer.Option(
-            help="The relative L2 error to meet, or fail. Without it: aim at 1e-5, or 1e-3 on a mesh."
+            help="The relative L2 error to meet, or fail. Default aim: 1e-5; 1e-3 on a mesh."
         ),
     ] = None,
     time_limit: Annotated[

@@ -130,9 +130,9 @@ class TrunkReadout:
             np.matmul(rows, matrix, out=out.reshape(len(rows), -1))
         if moving:
             shapes = np.stack([inputs[mover].reshape(-1) for mover in self._movers], 1)
-            given = {name: np.asarray(series[name]) for name in moving}
+            coefficients = {name: np.asarray(series[name]) for name in moving}
             for sample, shape in enumerate(map(tuple, shapes.tolist())):
                 for name in moving:
                     (offset, scale), out = scale_of(name), results[name][sample]
-                    values = given[name][sample] @ self._functions(name, shape)
+                    values = coefficients[name][sample] @ self._functions(name, shape)
                     out[...] = (offset + scale * values).reshape(out.shape)

@@ -116,7 +116,8 @@ def _one_by_one(
     solver: ReferenceSolver, inputs: Arrays, count: int, limit: Budget, until: float
 ) -> _Solved:
     """For a solver that gives all or nothing. The first solution may take as long as it needs."""
-    rows, parts, failed, started = [], [], [], time.monotonic()
+    parts: list[dict[str, NDArray]] = []
+    rows, failed, started = [], [], time.monotonic()
     for row in range(count):
         now = time.monotonic()
         if parts and now + (now - started) / row > until:
