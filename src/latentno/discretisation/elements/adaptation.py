@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,9 +32,12 @@ _PASSES = 16
 _AIM, _GROWTH = 0.6, 4.0
 # Entries of a factorisation, which no refinement is expected to pass: about 2 GB.
 _MOST_ENTRIES = 2e8
+# The corners of the priors may have this many times the tolerance.
+_AT_CORNERS = 2
 # The work of one pass, above which no more are made for outputs alone, or with more samples.
-_FOR_OUTPUTS, _FOR_SAMPLES = 5e9, 3e9
-_CHOOSING_WORK = 1e11
+# A core does about 2e8 in a second.
+_FOR_OUTPUTS, _FOR_SAMPLES = 1.5e9, 5e8
+_CHOOSING_WORK = 1.5e10
 # Up to this many unknowns, a mesh on which no solution is found is halved.
 _RETRIED_SIZE = 10_000
 # From this Péclet number of the first mesh, resolving an outflow layer is not worth it.
@@ -52,11 +55,12 @@ class Pass:
 
     @property
     def error(self) -> float:
-        return max(own.error for own in self.estimates)
+        first, *others = (own.error for own in self.estimates)
+        return max([first, *(error / _AT_CORNERS for error in others)])
 
     @property
     def output_error(self) -> float:
-        return max((e for own in self.estimates for e in own.outputs.values()), default=0.0)
+        return max(self.estimates[0].outputs.values(), default=0.0)
 
 
 def first_elements(problem: Problem, inputs: Arrays | None = None) -> Elements:
@@ -207,11 +211,12 @@ class Adaptation:
                 warn(f"at a corner of the priors, {error}")
                 self._samples = [other for other in self._samples if other is not inputs]
                 continue
+            solution = replace(solution, linearisation=None)
             self._earlier[id(inputs)] = solution
             solutions.append(solution)
             work += solution.system.work + estimates[-1].finer.system.work
             is_flow = self._problem.steady and not solution.system.is_linear
-            if not index and work > _FOR_SAMPLES * (3 if is_flow else 1):
+            if not index and work > _FOR_SAMPLES * (4 if is_flow else 1):
                 break
         return Pass(elements, solutions[0], estimates, work)
 
@@ -222,10 +227,11 @@ class Adaptation:
         room = min(room, (max(0, self._budget.work) / last.work) ** 0.55)
         if room < 1.3:
             return None
-        indicators = np.max([own.indicators for own in last.estimates], 0)
+        first, *others = (own.indicators for own in last.estimates)
+        indicators = np.max([first, *(own / _AT_CORNERS**2 for own in others)], 0)
         is_met = last.error <= tolerance
         reduction = _AIM * tolerance / (last.output_error if is_met else last.error)
-        growth = min(room, _GROWTH / (2 if is_met else 1))
+        growth = min(room, _GROWTH * (2 if last.work < _FOR_SAMPLES else 1) / (2 if is_met else 1))
         ratios = equidistributed(elements.mesh, indicators, reduction, elements.order, growth)
         if is_met:
             cells = _hot_cells(last, tolerance)
@@ -243,7 +249,7 @@ def _hot_cells(last: Pass, tolerance: float) -> NDArray:
     solution, mesh = last.solution, last.elements.mesh
     outputs, hot = Outputs(solution.system), np.zeros(mesh.cell_count, bool)
     for name, expression in solution.system.problem.outputs.items():
-        if any(own.outputs[name] > tolerance for own in last.estimates):
+        if last.estimates[0].outputs[name] > tolerance:
             for functional in expression.atoms(Functional):
                 hot[outputs.hot_cells(functional, solution.times[-1], solution.derivatives[-1])] = (
                     True

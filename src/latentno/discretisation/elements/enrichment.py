@@ -1,6 +1,7 @@
 """The solution of one order higher on the same mesh, against which the error is estimated."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -57,7 +58,7 @@ def enriched(
     again = solve(
         finer, inputs, solution.times, tolerance, start, system.budget, variation, observer
     )
-    return again, np.arange(len(solution.times)), prolongation
+    return replace(again, linearisation=None), np.arange(len(solution.times)), prolongation
 
 
 def _corrected(

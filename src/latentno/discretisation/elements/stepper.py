@@ -28,7 +28,7 @@ _SHORT = 1e-3
 # Under diffusion errors do not add up, and the estimate is for one order less than the result.
 _FORGOTTEN = 3
 # Entries of all the factorisations that are kept.
-_KEPT_ENTRIES = 6e7
+_KEPT_ENTRIES = 2e7
 # The stages through which a cubic gives an unknown that has no time derivative.
 _CUBIC, _TRIAL = [0, 2, 3, 5], 4
 
