@@ -167,6 +167,10 @@ WET = {"x_min": "u = 1", "x_max": "u_x = 0"}
         (("u_t = -u_x", "u = 1", INFLOW), "carried"),
         (("u_t = -u_x", "u = step(x - 0.2)", INFLOW), "carried"),
         (("u_t = -u_x", "u = 0", {"x_min": "u = step(t - 0.2)"}), "carried"),
+        (("u_t = -u_x", "u = step(x - 0.2)", {"x": "periodic"}), "carried"),
+        (("u_t + u_x = 1e-5*u_xx", "u = 0", WET), "hardly diffuses"),
+        (("u_t + u_x = 1e-2*u_xx", "u = 0", WET), None),
+        (("u_t - u_x = 1e-5*u_xx", "u = 0", WET), None),
         (("u_t = -u_x", "u = exp(-100*(x - 0.3)^2)", INFLOW), None),
     ],
 )

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from latentno.analysis.design.controls import Controls
 from latentno.analysis.design.measures import design_times, how_to_add_outputs, output_names
 from latentno.analysis.design.scene import Scene, packed
-from latentno.analysis.design.server import PageServer
+from latentno.analysis.design.server import Action, PageServer
 from latentno.analysis.uncertainty.training_range import describe_strays
 from latentno.api.design import inputs_file, solve_like
 from latentno.api.prediction import Trust
@@ -30,7 +30,7 @@ _VIEWS = ("model", "solver", "difference")
 def explorer_server(trust: Trust, title: str, port: int) -> PageServer:
     """Listening, and ready for `serve_forever`."""
     explorer = Explorer(trust, title)
-    actions = {
+    actions: dict[str, Action] = {
         "setup": lambda request: explorer.setup,
         "draw": explorer.controls.draw,
         "frame": explorer.frame,

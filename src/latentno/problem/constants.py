@@ -115,7 +115,7 @@ def _by_region(
         if region not in given and REST not in given:
             raise InputError(f'the region "{region}" has no value. Add it, or rest = ....')
         here = {symbol: table[region] for symbol, table in by_region.items()}
-        values[region] = given.get(region, given.get(REST)).xreplace(here)
+        values[region] = given[region if region in given else REST].xreplace(here)
         if values[region].has(sympy.nan, sympy.zoo, sympy.I):
             raise InputError(f'its value in "{region}" is not a finite real number.')
     distinct = list(dict.fromkeys(values.values()))

@@ -34,6 +34,8 @@ _ELEMENT_ORDER = 2
 _OVERSHOOT = 0.2
 # A diffusivity that varies by more than this across a jump makes a front.
 _FRONT_RATIO = 100
+# Past this Péclet number, a jump that is carried in stays thinner than 1% of the axis.
+_HIGH_PECLET = 30_000
 # Data that differ by less than this share of their size agree.
 _AGREEMENT = 1e-2
 
@@ -122,17 +124,35 @@ def _fronts(problem: "Problem") -> Iterator[str]:
 
 
 def _carried_jumps(problem: "Problem") -> Iterator[str]:
+    for condition in problem.conditions:
+        if _peclet(problem, condition) > _HIGH_PECLET and _brings_jump(problem, condition):
+            name, face = condition.unknown, condition.face
+            yield f"a jump in {name} is carried in from {face}, and hardly diffuses"
     for axis, demands in problem.demands.items():
-        for name in demands.transported if not problem.axes[axis].periodic else ():
+        for name in demands.transported:
             arguments = _jumps(problem.initial[Jet(name)], problem)
             if any(argument.has(coordinate(axis)) for argument in arguments):
                 yield f"a jump in the initial {name} is carried along {axis}"
             for condition in problem.conditions:
-                if (condition.unknown, condition.face.axis) != (name, axis):
-                    continue
-                switches = [a for a in _jumps(condition.data, problem) if a.has(coordinate("t"))]
-                if switches or _disagreement(problem, condition):
+                is_own = (condition.unknown, condition.face.axis) == (name, axis)
+                if is_own and _brings_jump(problem, condition):
                     yield f"a jump in {name} is carried in from {condition.face}"
+
+
+def _brings_jump(problem: "Problem", condition: Condition) -> bool:
+    switches = any(argument.has(coordinate("t")) for argument in _jumps(condition.data, problem))
+    return switches or _disagreement(problem, condition) is not None
+
+
+def _peclet(problem: "Problem", condition: Condition) -> float:
+    """v L / D for u_t + v u_x = D u_xx, with v counted into the domain; 0 if it cannot be told."""
+    state, axis = Jet(condition.unknown), condition.face.axis
+    rate = expand_fluxes(problem.rates[state], problem.over)
+    drift, diffusivity = (rate.diff(state.along(n * axis).symbol) for n in (1, 2))
+    if diffusivity == 0 or len(condition.weights) != 1 or problem.orders[axis][state.name] != 2:
+        return 0
+    ratios = _on_face(problem, condition, condition.face.outward * drift / diffusivity)
+    return 0 if ratios is None else float(ratios.max()) * problem.axes[axis].length
 
 
 def _disagreement(problem: "Problem", condition: Condition) -> tuple[NDArray, NDArray] | None:
@@ -145,7 +165,11 @@ def _disagreement(problem: "Problem", condition: Condition) -> tuple[NDArray, ND
         return None
     spread = {coordinate(name): axis.even(33)[:, None] for name, axis in problem.axes.items()}
     everywhere = [_on_face(problem, condition, e, spread) for e in (initial, condition.data)]
-    size = np.ptp(np.concatenate([np.ravel(part) for part in (inside, given, *everywhere)]))
+    size = np.ptp(
+        np.concatenate(
+            [np.ravel(part) for part in (inside, given, *everywhere) if part is not None]
+        )
+    )
     return (inside, given) if np.abs(inside - given).max() > _AGREEMENT * size > 0 else None
 
 

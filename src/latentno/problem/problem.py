@@ -10,7 +10,7 @@ import sympy
 from numpy.typing import ArrayLike, NDArray
 
 from latentno.errors import InputError, suggestion
-from latentno.problem import declarations, obstacles
+from latentno.problem import checks, declarations, obstacles
 from latentno.problem.axis import Axis, is_real, real_array
 from latentno.problem.boundary import read_boundary
 from latentno.problem.conditions import read_conditions
@@ -20,12 +20,11 @@ from latentno.problem.domain.reading import read_domain
 from latentno.problem.equations import read_equations, read_initial, solve_for_rates
 from latentno.problem.expressions import normal_name
 from latentno.problem.inputs import Input
-from latentno.problem.interpolation import MAX_SPLINE_DERIVATIVE
 from latentno.problem.outputs import read_outputs
 from latentno.problem.priors import NumpyRandom, Prior, draw_inputs, nominal, scalar_range
 from latentno.problem.schema import ProblemTable, located, validated
 from latentno.problem.scope import REST, Scope
-from latentno.problem.symbols import AXES, Functional, Jet, expand_fluxes, jets, show
+from latentno.problem.symbols import AXES
 
 MAX_VALUES = 2**28
 # Output points in time and along each space axis: the finest pair that gives few enough values.
@@ -154,8 +153,8 @@ class Problem:
             self.conditions = read_conditions(boundary, self.axes, self.demands, self.states, scope)
             self.orders = {axis: self._orders(axis) for axis in self.space}
             self.spectral_obstacle = obstacles.prefers_elements(self, scope)
-        self._check_points()
-        self._check_input_use()
+        checks.check_points(self)
+        checks.check_input_use(self)
 
     def _orders(self, axis: str) -> dict[str, int]:
         """The order of each unknown along the axis; 0 for one that is only carried along."""
@@ -163,40 +162,6 @@ class Problem:
         held = {c.unknown for c in self.conditions if c.face.axis == axis}
         free = set() if self.axes[axis].periodic else demands.carried - held
         return demands.orders | dict.fromkeys(free, 0)
-
-    def _stated(self) -> sympy.Tuple:
-        return sympy.Tuple(
-            *self.residuals,
-            *self.initial.values(),
-            *(residual for lines in self.boundary.values() for residual in lines),
-            *self.outputs.values(),
-        )
-
-    def _check_points(self) -> None:
-        for part in sorted(self._stated().atoms(Functional), key=str):
-            with located(show(part)):
-                for axis, value in zip(self.space, part.point or (), strict=False):
-                    if value.is_number:
-                        self.axes[axis].checked(float(value))
-
-    def _check_input_use(self) -> None:
-        stated = self._stated()
-        everything = sympy.Tuple(
-            expand_fluxes(stated, self.over),
-            *(Jet(name).symbol for name in self.domain.shape_inputs),
-            *(v for s, table in self.by_region.items() if stated.has(s) for v in table.values()),
-        )
-        used = [jet for jet in jets(everything) if jet.name in self.inputs]
-        for name in self.inputs:
-            if name not in {jet.name for jet in used}:
-                raise InputError(f"inputs.{name}: nothing uses this input. Use it or remove it.")
-        for jet in used:
-            for axis in self.inputs[jet.name].axes:
-                if not axis.periodic and jet.order(axis.name) > MAX_SPLINE_DERIVATIVE:
-                    raise InputError(
-                        f"inputs.{jet.name}: {jet} is not supported. Along a bounded axis an "
-                        f"input is a cubic spline, and has {MAX_SPLINE_DERIVATIVE} derivatives."
-                    )
 
     def _grid(self) -> dict[str, NDArray]:
         for key in self.table.grid:

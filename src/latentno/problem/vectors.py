@@ -1,6 +1,8 @@
 """Arithmetic on scalars, vectors and matrices. A vector is a tuple, a matrix a tuple of rows."""
 
+import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -77,11 +79,11 @@ def add(left: Value, right: Value) -> Value:
 
 
 def multiply(left: Value, right: Value) -> Value:
-    if isinstance(left, tuple) and isinstance(right, tuple):
-        raise Refusal(f"{described(left)} times {described(right)}", "Write dot(a, b).")
+    if not isinstance(left, tuple):
+        return each(functools.partial(operator.mul, left), right)
     if isinstance(right, tuple):
-        return each(lambda entry: left * entry, right)
-    return each(lambda entry: entry * right, left)
+        raise Refusal(f"{described(left)} times {described(right)}", "Write dot(a, b).")
+    return multiply(right, left)
 
 
 def dot(left: Value, right: Value) -> Value:

@@ -30,7 +30,7 @@ def _draw_distribution(axes: Axes, values: NDArray, times: NDArray) -> None:
     if values.shape[1] == 1:
         low, high = np.quantile(values, [0.001, 0.999])
         margin = 0.01 * (abs(low) or 1) if high - low <= 1e-6 * abs(low) else 0
-        axes.hist(values[:, 0], 60, (low - margin, high + margin), color=_LIGHT)
+        axes.hist(values[:, 0], 60, range=(low - margin, high + margin), color=_LIGHT)
         axes.set(yticks=[], ylabel="frequency")
         return
     bands = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], 0)

@@ -15,7 +15,7 @@ from latentno.problem.domain.mesh import Mesh
 
 def packed(values: ArrayLike, dtype: str = "<f4") -> str:
     """The bytes of an array as text, which a browser reads far faster than a list of numbers."""
-    return base64.b64encode(np.ascontiguousarray(values, dtype)).decode()
+    return base64.b64encode(np.asarray(values, dtype).tobytes()).decode()
 
 
 class Scene:
@@ -52,14 +52,15 @@ class Scene:
         """[axis, point] in this sample's shape, if the shape varies."""
         if self._motion is None:
             return None
-        return packed((self._points + self._motion.displacement(inputs)[self.shown]).T, "<f8")
+        scalars = {name: float(inputs[name][0]) for name in self._motion.inputs}
+        return packed((self._points + self._motion.displacement(scalars)[self.shown]).T, "<f8")
 
 
 def _sides(shape: tuple[int, ...]) -> NDArray:
     """[triangle, corner] on the six sides of a grid, facing outward."""
     numbers, triangles = np.arange(np.prod(shape)).reshape(shape), []
     for axis, end in itertools.product(range(3), (0, -1)):
-        side = numbers.take(end, axis)
+        side = np.moveaxis(numbers, axis, 0)[end]
         side = side.T if (axis == 1) != (end == 0) else side
         a, b, c, d = side[:-1, :-1], side[1:, :-1], side[1:, 1:], side[:-1, 1:]
         triangles += [np.stack(corners, -1).reshape(-1, 3) for corners in ((a, b, c), (a, c, d))]

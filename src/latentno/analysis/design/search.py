@@ -164,7 +164,7 @@ class Search:
             row = self._at(variables)[0]
             if (rank := self._rank(row)) < best[0]:
                 best = rank, np.clip(variables, low, high)
-            return row[0] if np.isfinite(row[0]) else np.finfo(np.float32).max
+            return row[0] if np.isfinite(row[0]) else float(np.finfo(np.float32).max)
 
         constraints = [
             {

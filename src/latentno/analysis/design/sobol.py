@@ -86,10 +86,10 @@ def sobol_indices(
         mixed = [a | {name: b[name] for name in names} for names in groups.values()]
         found = [quantities(inputs) for inputs in (a, b, *mixed)]
         for name in found[0]:
-            values = np.stack([result[name] for result in found]).astype(float)
-            if not np.isfinite(values).all():
+            stacked = np.stack([result[name] for result in found]).astype(float)
+            if not np.isfinite(stacked).all():
                 raise ComputationError(f'"{name}" is not a finite number for some of the inputs.')
-            tallies.setdefault(name, _Tally(values[0].mean(0), weights)).add(values)
+            tallies.setdefault(name, _Tally(stacked[0].mean(0), weights)).add(stacked)
     tables: list[dict] = [{}, {}, {}, {}]
     for name, tally in tallies.items():
         for table, column in zip(tables, tally.indices(), strict=True):
