@@ -35,8 +35,8 @@ _MOST_ENTRIES = 2e8
 # The corners of the priors may have this many times the tolerance.
 _AT_CORNERS = 2
 # The work of one pass, above which no more are made for outputs alone, or with more samples.
-# A core does about 2e8 in a second.
-_FOR_OUTPUTS, _FOR_SAMPLES = 1.5e9, 5e8
+# A core does about 3e8 in a second.
+_FOR_OUTPUTS, _FOR_SAMPLES = 8e8, 5e8
 _CHOOSING_WORK = 1.5e10
 # Up to this many unknowns, a mesh on which no solution is found is halved.
 _RETRIED_SIZE = 10_000
@@ -72,6 +72,12 @@ def first_elements(problem: Problem, inputs: Arrays | None = None) -> Elements:
         if (ratios := ratios_at(mesh, features)).min() > 0.7:
             break
         mesh = domain.refine(mesh, ratios, cuts_at(features))
+    if features and (ratios := ratios_at(mesh, features)).min() < 0.3:
+        place = ", ".join(f"{x:.4g}" for x in mesh.centres()[ratios.min(1).argmin()])
+        warn(
+            f"near ({place}) the data have a feature much narrower than the cells. The mesh may "
+            "miss it, and no estimate of the error would show that. Lower mesh.size, or leave it out."
+        )
     elements = Elements(problem, mesh, problem.table.mesh.order or DEFAULT_ORDER)
     check_well_posed(elements, inputs)
     return elements
@@ -147,7 +153,7 @@ class Adaptation:
         with self._budget.overdrawn(True):
             best = self._first_pass(elements, refines)
         check_solution(best.solution, slack=5)
-        setbacks, caution = 0, 1.0
+        setbacks, caution, power = 0, 1.0, 1.5
         for _ in range(_PASSES * refines):
             is_met = best.error <= self._tolerance
             if is_met and (best.output_error <= self._tolerance or best.work > _FOR_OUTPUTS):
@@ -155,7 +161,7 @@ class Adaptation:
             # Steps far more accurate than the mesh are wasted.
             self._step_tolerance = caution * max(self._tolerance / 2, min(best.error, 0.1) / 50)
             try:
-                if (finer := self._refined(best)) is None:
+                if (finer := self._refined(best, power)) is None:
                     break
                 now = self._pass(finer)
             except (OutOfBudget, MeshTooLarge, MemoryError):
@@ -164,7 +170,8 @@ class Adaptation:
             if gain > 0.7:
                 # An output at a singular corner never converges; a field may wait for the steps.
                 setbacks, caution = setbacks + is_met, caution / 2
-            best = now
+            growth = math.log(max(1.2, now.elements.size / best.elements.size))
+            best, power = now, min(max(math.log(now.work / best.work) / growth + 0.3, 1), 2)
             if setbacks > 1 and best.error <= self._tolerance:
                 break
         check_solution(best.solution)
@@ -220,11 +227,11 @@ class Adaptation:
                 break
         return Pass(elements, solutions[0], estimates, work)
 
-    def _refined(self, last: Pass) -> Elements | None:
+    def _refined(self, last: Pass, power: float) -> Elements | None:
+        """None if there is no room for more cells. Work grows as this `power` of their number."""
         elements, tolerance = last.elements, self._tolerance
         room = (_MOST_ENTRIES / max(1, last.solution.system.entries)) ** 0.7
-        # Work grows faster than the cells: by fill, or by the steps that a finer mesh needs.
-        room = min(room, (max(0, self._budget.work) / last.work) ** 0.55)
+        room = min(room, (max(0, self._budget.work) / last.work) ** (1 / power))
         if room < 1.3:
             return None
         first, *others = (own.indicators for own in last.estimates)

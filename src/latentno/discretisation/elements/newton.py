@@ -200,7 +200,10 @@ def steady_state(
             "that there may be none, or the mesh may be too coarse for it: narrow the inputs, "
             "lower mesh.size, or solve in time."
         )
-    raise ComputationError(f"no steady solution was found{system.sample}. {reason}")
+    what = (
+        "steady solution" if system.problem.steady else "initial state that meets the constraints"
+    )
+    raise ComputationError(f"no {what} was found{system.sample}. {reason}")
 
 
 def _finite(state: NDArray, system: System) -> NDArray:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from latentno.discretisation.elements.assembly import Values
 from latentno.discretisation.elements.points import PointSet
-from latentno.problem.functions import _ARRAY_RULES, Evaluator
+from latentno.problem.functions import ARRAY_RULES, Evaluator
 from latentno.problem.interpolation import spline_weights
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import Functional, Jet, as_jet, coordinate
@@ -182,7 +182,7 @@ def _operation(node: sympy.Expr, problem: Problem) -> tuple[Callable[..., Values
     if node.is_Add or node.is_Mul:  # The fixed parts become one.
         fixed = [part for part in arguments if not varies(part, problem)]
         arguments = [node.func(*fixed)] * bool(fixed) + [p for p in arguments if p not in fixed]
-    return functools.partial(_ARRAY_RULES[node.func], np), arguments
+    return functools.partial(ARRAY_RULES[node.func], np), arguments
 
 
 def _whole_power(exponent: int, base: Values) -> Values:

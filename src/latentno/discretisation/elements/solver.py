@@ -23,7 +23,7 @@ from latentno.problem.symbols import Jet
 DEFAULT_TOLERANCE = 1e-3
 # With no tolerance asked for: the work after which refinement stops, and the worst error that
 # is then still given, with a warning.
-_DEFAULT_WORK, _USABLE = 1.2e10, 0.1
+_DEFAULT_WORK, _USABLE = 1.6e10, 0.1
 # An output's error is warned of from this many times the tolerance.
 _OUTPUT_SLACK = 10
 # Errors are judged against the variation up to the last time wanted, however few times those are.

@@ -100,8 +100,8 @@ class System:
         self._amplitudes = Program(self.sample, elements.space.anywhere(), list(loads))
         # Whether the Jacobian is the same at all times and states.
         self.is_linear = not any(part.slopes for part in self._pointwise)
-        self._work = sum(matrix.nnz for matrix in self._matrices.values()) + 30 * self.size + 1e5
-        self._work += sum(100 * part.points.size + 1e5 for part in self._pointwise)
+        self._work = sum(matrix.nnz for matrix in self._matrices.values()) + 30 * self.size + 5e4
+        self._work += sum(100 * part.points.size + 5e4 for part in self._pointwise)
 
     def _rounded(self, term: Term, share: float) -> Integrands:
         found = cusps(sympy.Tuple(*term.integrands.values())) if share else {}
