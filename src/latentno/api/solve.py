@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from latentno.api.places import Places, warn_of_stretching
-from latentno.discretisation.base import Arrays, Report
+from latentno.discretisation.base import Arrays, Report, check_tolerance
 from latentno.discretisation.factory import discretise
 from latentno.discretisation.where import Where, checked_coordinates, checked_names
 from latentno.errors import InputError, warn
@@ -59,8 +59,7 @@ class Solving:
         report: Report,
     ) -> None:
         # Choosing a mesh takes time, so whatever can be refused is refused first.
-        if tolerance is not None and not (is_real(tolerance) and 0 < tolerance < 1):
-            raise InputError(f"the tolerance must be a number between 0 and 1; got {tolerance!r}.")
+        check_tolerance(tolerance)
         if time_limit is not None and not (is_real(time_limit) and time_limit > 0):
             raise InputError(
                 f"the time limit must be a number of seconds above 0, or inf; got {time_limit!r}."

@@ -18,6 +18,8 @@ from latentno.discretisation.budget import Budget
 from latentno.discretisation.cheapest import Cheapest, ErrorOf, loosest_tolerance
 from latentno.discretisation.moving import Moving
 from latentno.discretisation.where import Where, checked_coordinates, checked_names
+from latentno.errors import InputError
+from latentno.problem.axis import is_real
 from latentno.problem.domain.mesh import Mesh
 from latentno.problem.functions import Array
 from latentno.problem.problem import Problem, check_size
@@ -66,6 +68,11 @@ class ReferenceSolver(Protocol):
 
     def report_shortfall(self) -> None:
         """Warn if `error` is above the tolerance."""
+
+
+def check_tolerance(tolerance: float | None) -> None:
+    if tolerance is not None and not (is_real(tolerance) and 0 < tolerance < 1):
+        raise InputError(f"the tolerance must be a number between 0 and 1; got {tolerance!r}.")
 
 
 class Readout(Protocol):

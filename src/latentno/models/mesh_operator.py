@@ -54,9 +54,7 @@ class MeshOperator(SeriesOperator):
         return {name: offset + scale * inputs[name] for name, (offset, scale) in scales.items()}
 
     def readout(self, where: Where) -> TrunkReadout:
-        names = [name for name in where.names if name in self.problem.unknowns]
-        trunks = {name: self.trunk(name) for name in names}
-        return TrunkReadout(self.discretisation, where, trunks, self.shape_inputs)
+        return TrunkReadout(self.discretisation, where, self.trunk, self.shape_inputs)
 
     def function_of_time(self, where: Where) -> Callable[..., dict[str, Array]]:
         readout = self.readout(where)

@@ -9,8 +9,13 @@ from latentno.models.settings import Settings
 
 @dataclass(frozen=True)
 class Plan:
+    """What sizing found, and a run stores. Every recipe has `settings`, `scales` and `arrays`.
+
+    The other fields belong to the default recipe on a spectral basis.
+    """
+
     settings: Settings
-    # For each state and input, (offset, scale).
+    # For each state, input and output, (offset, scale).
     scales: dict[str, tuple[float, float]] = field(default_factory=dict)
     # Nominal coefficients of the weak conditions, and of the linear terms that vary.
     robin: list[float] = field(default_factory=list)
@@ -31,5 +36,5 @@ class Plan:
     local_signals: bool = False
     # The largest norm of each scaled state that the solver showed.
     largest: list[float] = field(default_factory=list)
-    # Principal components of the inputs, and the expected size of each mode.
+    # Such as the principal components of the inputs, or a mesh and its trunk.
     arrays: dict[str, NDArray] = field(default_factory=dict)

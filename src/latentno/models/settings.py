@@ -15,6 +15,8 @@ Points = Annotated[Integer, Field(ge=1, le=8192)]
 
 
 class ModelSettings(Table):
+    """Which model is made, and its sizes."""
+
     kind: Literal["latent", "vanilla"] = "latent"
     discretisation: Literal["spectral", "elements"] | None = None
     # "spectral" is the default recipe, and "mlp" the paper's.
@@ -43,6 +45,8 @@ class ModelSettings(Table):
 
 
 class TrainingSettings(Table):
+    """The optimiser, what each step sees, and the weights of the loss."""
+
     steps: Annotated[Integer, Field(ge=1, le=10**9)] | None = None
     batch: Size | None = None
     times: Size | None = None
@@ -77,6 +81,8 @@ class TrainingSettings(Table):
 
 
 class Settings(Table):
+    """Both tables."""
+
     model: ModelSettings = ModelSettings()
     training: TrainingSettings = TrainingSettings()
 

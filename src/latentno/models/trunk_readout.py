@@ -13,8 +13,8 @@ from latentno.discretisation.base import MeshDiscretisation, Probes
 from latentno.discretisation.where import Where
 from latentno.problem.functions import Array
 
-# The shapes whose located points are kept, lest each unknown locate them anew.
-_KEPT_SHAPES = 64
+# The shapes whose located points are kept, lest each unknown locate them anew. Each holds a mesh.
+_KEPT_SHAPES = 4
 
 
 class TrunkReadout:
@@ -28,12 +28,15 @@ class TrunkReadout:
         self,
         discretisation: MeshDiscretisation,
         where: Where,
-        trunks: Mapping[str, NDArray],
+        trunk: Callable[[str], NDArray],
         shape_inputs: Callable[[Mapping[str, Array], ModuleType], dict[str, Array]],
     ) -> None:
-        self._discretisation, self._where, self._trunks = discretisation, where, trunks
+        self._discretisation, self._where = discretisation, where
         self._shape_inputs = shape_inputs
         self._movers = discretisation.problem.domain.shape_inputs if discretisation.moving else ()
+        # A trunk is large, and is kept only where each sample needs it.
+        is_kept = any(map(self._varies, where.fields))
+        self._trunk = functools.cache(lambda name: trunk(name).astype(float)) if is_kept else trunk
         self._probes = functools.lru_cache(_KEPT_SHAPES)(self._locate)
         self._fixed = functools.cache(self._functions)
         self._affine = functools.cache(self._with_offset)
@@ -48,9 +51,9 @@ class TrunkReadout:
     def _functions(self, name: str, shape: tuple[float, ...] = ()) -> NDArray:
         """Φ as [K, point]. A lumped unknown has one point."""
         if name not in self._where.fields:
-            return np.asarray(self._trunks[name][self._discretisation.slices[name]], float).T
+            return np.asarray(self._trunk(name)[self._discretisation.slices[name]], float).T
         probes = self._probes(shape)
-        values = np.asarray(probes.matrix(name) @ self._trunks[name], float)
+        values = np.asarray(probes.matrix(name) @ self._trunk(name), float)
         return np.ascontiguousarray(np.where(probes.inside, values.T, np.nan))
 
     def apply(
@@ -101,7 +104,7 @@ class TrunkReadout:
         for shape in map(tuple, np.asarray(shapes, float).tolist()):
             slopes = self._probes(shape).shape_derivatives(name)
             rows.append(
-                [self._functions(name, shape), *((m @ self._trunks[name]).T for m in slopes)]
+                [self._functions(name, shape), *((m @ self._trunk(name)).T for m in slopes)]
             )
         return np.asarray(rows, np.float32)
 

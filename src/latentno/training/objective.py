@@ -14,6 +14,8 @@ Tree = Any
 
 
 class Objective(Protocol):
+    """A loss on random batches, which it draws itself."""
+
     # Steps that one `draw` provides for. The loop looks up only between such rounds.
     steps: int
 

@@ -44,6 +44,8 @@ def learning_rates(settings: TrainingSettings, steps: NDArray, fractions: NDArra
 
 
 class Trainer:
+    """Minimises an objective by steps w ← w - rate · update, with the update of SOAP or Adam."""
+
     def __init__(self, objective: Objective, settings: TrainingSettings) -> None:
         self.objective, self.settings, self.devices = objective, settings, Devices()
         self._uses_soap = settings.optimizer == "soap"

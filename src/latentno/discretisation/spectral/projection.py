@@ -20,7 +20,7 @@ def spread(vector: Array, index: int, dimensions: int) -> Array:
 
 
 def interior(coefficients: Array, bases: Sequence[Basis]) -> Array:
-    """The coefficients of the modes, without those of the lifts."""
+    """The coefficients of the modes, without those of the boundary functions."""
     return coefficients[(..., *(slice(basis.modes) for basis in bases))]
 
 
@@ -38,7 +38,8 @@ def synthesize(
 class Projection:
     """Takes values on a grid to ∫ φₖ · values, or with `flux` to -∫ ∂φₖ · values.
 
-    With `extended` the coefficients of the lifts follow, and the axis `skip` is left alone.
+    With `extended` the coefficients of the boundary functions follow. The axis `skip` is left
+    alone.
     """
 
     def __init__(

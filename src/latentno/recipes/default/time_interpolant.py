@@ -25,6 +25,8 @@ _TOLERANCE = 2e-6
 
 
 class TimeInterpolant(NamedTuple):
+    """f(tᵢ) ≈ Σⱼ weights[i, j] f(t[rows[j]]), with the rows chosen by pivoted QR."""
+
     rows: NDArray
     # [time, row]
     weights: NDArray
