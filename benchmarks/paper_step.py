@@ -18,7 +18,8 @@ from latentno._xla.compilation import compiled
 from latentno.api.configure import choose_settings, overrides_from
 from latentno.problem.interpolation import spline_weights
 from latentno.recipes.factory import objective_for, operator_for, plan_for
-from latentno.recipes.paper.deeponet import DeepONetwork, latent_core
+from latentno.recipes.paper.deeponet import DeepONetwork
+from latentno.recipes.paper.latent import latent_core
 from latentno.recipes.paper.loss import Collocation
 from latentno.studies.step_cost import step_cost
 

@@ -21,6 +21,7 @@ MESH_PROBLEMS = {
             "r": {"prior": "uniform", "range": [0.2, 0.3]},
         },
         "outputs": {"average": "mean(T)", "loss": "integral(-k*T_n, x_min)"},
+        "training": {"validation": 20},
     },
     # Transient, in two layers, with a lumped unknown.
     "wall": {
@@ -39,9 +40,10 @@ MESH_PROBLEMS = {
         },
         "outputs": {"heat": "integral(u)"},
         "grid": {"t": 11},
+        "training": {"validation": 4},
     },
 }
-SETTINGS = {"model.width": 16, "model.latent": 8, "model.depth": 1, "training.validation": 20}
+SETTINGS = {"model.width": 16, "model.latent": 8, "model.depth": 1}
 
 
 @pytest.fixture(scope="session")

@@ -103,6 +103,24 @@ def test_slices_of_one_trajectory_in_3d(browser, command, tmp_path):
         assert page.inner_text("[name=depth]") == "x = 0.125"
 
 
+def test_a_steady_model_on_a_shape_that_varies(browser, command, mesh_run, tmp_path):
+    out = tmp_path / "page.html"
+    assert command("report", mesh_run("plate"), "--out", out).status == 0
+    with opened(browser, out) as page:
+        assert "on the same mesh" in page.inner_text("#verdict")
+        assert sections(page) >= {"outputs", "error_map", "uncertainty", "break_even", "mesh"}
+        assert "disk([1, 0.5], r)" in page.inner_text("#problem")
+        assert not page.is_visible("[name=time]")
+        assert redraws(page, lambda: page.get_by_text("worst", exact=True).click())
+        # The middle of the picture lies in the hole, and a place to its left on the plate.
+        middle_row = """() => {
+            const canvas = document.querySelector('canvas'), { width, height } = canvas;
+            return [...canvas.getContext('2d').getImageData(0, height / 2 + 9, width, 1).data];
+        }"""
+        opacity = page.evaluate(middle_row)[3::4]
+        assert [opacity[int(4 + s * (len(opacity) - 76))] for s in (0.5, 0.2)] == [0, 255]
+
+
 def test_cases_are_ranked_and_keep_small_errors_beside_an_offset():
     random, points = np.random.default_rng(0), {"t": np.arange(3.0), "x": np.arange(1000.0)}
     exact = 1300 + random.standard_normal((3, 3, 1000))

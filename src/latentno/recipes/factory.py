@@ -13,9 +13,10 @@ from latentno.problem.problem import Problem
 from latentno.recipes.default.loss import ProjectedLoss
 from latentno.recipes.default.operator import SpectralOperator
 from latentno.recipes.default.sizing import make_plan
-from latentno.recipes.paper.deeponet import LatentDeepONet, VanillaDeepONet
+from latentno.recipes.paper.latent import LatentDeepONet
 from latentno.recipes.paper.loss import PenaltyLoss
 from latentno.recipes.paper.sizing import make_paper_plan
+from latentno.recipes.paper.vanilla import VanillaDeepONet
 from latentno.training.labels import Labels, WeightedLoss
 from latentno.training.objective import Objective
 

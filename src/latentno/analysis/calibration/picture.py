@@ -34,6 +34,8 @@ def draw_calibration(problem: Problem, table: Arrays, result: Calibration) -> Fi
             _draw_scalar(next(panels), name, problem.priors[name], values, deviations)
     for name in result.fitted:
         _draw_fit((next(panels), next(panels)), problem, name, table, result)
+    for panel in figure.axes:
+        panel.title.set_fontsize("medium")
     if result.explained:
         figure.suptitle("Recovered inputs" + (": see the warnings" if result.doubts else ""))
     else:
@@ -55,6 +57,9 @@ def _draw_scalar(panel: Axes, name: str, prior: object, value: NDArray, deviatio
         panel.axvspan(prior.low, prior.high, color="0.92", label="prior")
     if isinstance(prior, LogUniform):
         panel.set(xscale="log", xlim=(prior.low / 1.2, prior.high * 1.2))
+        ticks = np.geomspace(prior.low, prior.high, 5)
+        panel.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+        panel.minorticks_off()
     panel.errorbar(value, 0, xerr=2 * deviation, fmt="o", capsize=5, label=_BAND)
     panel.set(title=f"{name} = {value:.6g}, standard deviation {deviation:.2g}", yticks=[])
     panel.legend(fontsize="small")
@@ -78,7 +83,8 @@ def _draw_fit(
     panels: tuple[Axes, Axes], problem: Problem, name: str, table: Arrays, result: Calibration
 ) -> None:
     measured, fitted = table[name], result.fitted[name]
-    ends = np.nanmin(measured), np.nanmax(measured)
+    ends = np.nanmin(measured) - result.noise[name], np.nanmax(measured) + result.noise[name]
+    panels[0].ticklabel_format(useOffset=False)
     panels[0].plot(ends, ends, "--", color="0.5", linewidth=1)
     panels[0].plot(measured, fitted, "o", markersize=3)
     title = (

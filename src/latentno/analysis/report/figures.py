@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import NDArray
 
 from latentno.analysis.check import metrics
@@ -43,7 +44,7 @@ def draw_errors(predictions: Arrays, reference: Reference, errors: NDArray) -> F
         ranked.axhline(100 * level, color=colour, linestyle=":", label=f"{verdict} {side} this")
     ranked.set(title="Each sample", xlabel="rank", ylabel="error, % of the variation")
     ranked.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    ranked.yaxis.set_major_formatter("{x:g}")
+    _plain_ticks(ranked)
     ranked.legend()
     if reference.where.steady:
         _draw_by_unknown(beside, predictions, reference)
@@ -58,6 +59,15 @@ def _draw_by_unknown(panel: Axes, predictions: Arrays, reference: Reference) -> 
     shares = [100 * np.maximum(error[1], 1e-9) for error in errors.values()]
     panel.boxplot(shares, tick_labels=list(errors), whis=(0, 100))
     panel.set(title="Each unknown: the median, the quartiles and the extremes", yscale="log")
+    _plain_ticks(panel)
+
+
+def _plain_ticks(panel: Axes) -> None:
+    """On a logarithmic axis, 0.2 in place of 2 × 10⁻¹."""
+    low, high = panel.get_ylim()
+    panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    panel.yaxis.set_major_formatter("{x:g}")
+    panel.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _draw_in_time(in_time: Axes, predictions: Arrays, reference: Reference) -> None:

@@ -9,16 +9,11 @@ import jax.numpy as jnp
 
 from latentno.problem.functions import Array
 from latentno.recipes.paper.chunking import Cut, chunked_sum
-from latentno.recipes.paper.deeponet import (
-    DeepONetwork,
-    LatentDeepONet,
-    VanillaDeepONet,
-    latent_core,
-    product,
-    time_order,
-)
+from latentno.recipes.paper.deeponet import DeepONetwork
+from latentno.recipes.paper.latent import LatentDeepONet, latent_core, product, time_order
 from latentno.recipes.paper.penalties import Data, Penalty
 from latentno.recipes.paper.trunk import Coordinates
+from latentno.recipes.paper.vanilla import VanillaDeepONet
 from latentno.training.objective import Tree
 
 # The rows that an MLP takes at once, to stay in a CPU's cache.

@@ -15,8 +15,10 @@ from latentno.problem.problem import check_size, select
 from latentno.problem.schema import located
 from latentno.recipes.paper.branch import layout
 from latentno.recipes.paper.collocation import Site, latent_loss, vanilla_loss
-from latentno.recipes.paper.deeponet import DeepONetwork, LatentDeepONet, VanillaDeepONet
+from latentno.recipes.paper.deeponet import DeepONetwork
+from latentno.recipes.paper.latent import LatentDeepONet
 from latentno.recipes.paper.penalties import penalties
+from latentno.recipes.paper.vanilla import VanillaDeepONet
 from latentno.training.objective import JaxRandom, shuffled_rows
 
 POOL_STREAM = 104
