@@ -75,7 +75,7 @@ class Galerkin:
     ) -> None:
         self.system, self.problem = system, system.problem
         self.sizes, self.states = tuple(sizes), system.states
-        self._breaks = breaks or {}
+        self.breaks = breaks or {}
         self.robin = tuple(robin or [0.0] * len(system.weak))
         self.bases = [self._bases(state) for state in self.states]
         self.shapes = [tuple(basis.modes for basis in bases) for bases in self.bases]
@@ -98,12 +98,12 @@ class Galerkin:
                 bases,
                 [Term(system.initial[s].xreplace(at_start))],
                 f"initial {s}",
-                self._breaks,
+                self.breaks,
             )
             for s, bases in zip(self.states, self.bases, strict=True)
         ]
         self.boundaries = [
-            BoundaryValues(system, state, bases, self._breaks)
+            BoundaryValues(system, state, bases, self.breaks)
             for state, bases in zip(self.states, self.bases, strict=True)
         ]
         self._projections = [
@@ -163,7 +163,7 @@ class Galerkin:
                 sources.append(Term(expression, flux, face))
         self.grid_terms += [GridTerm(row, value, *key) for key, value in on_grid.items()]
         return DataTerms(
-            self.system, self.bases[row], sources, f"source {self.states[row]}", self._breaks
+            self.system, self.bases[row], sources, f"source {self.states[row]}", self.breaks
         )
 
     def _find_multiples(self) -> dict[int, tuple[int, float]]:

@@ -16,6 +16,7 @@ from latentno.discretisation.spectral.projection import spread
 from latentno.models.plan import Plan
 from latentno.problem.functions import Array
 from latentno.problem.interpolation import along, fourier_values, spline_weights
+from latentno.recipes.default.timeline import Timeline
 
 # The phase of each sample along each anchored axis, in radians.
 Phases = dict[str, Array]
@@ -51,7 +52,8 @@ class Encoder:
     def _inside(self, values: Array, axis: int, window: Array, xp: ModuleType) -> Array:
         """A time signal within each sample's window, at least as densely as its sensors lie."""
         sensors, windows = values.shape[axis], self._plan.reach
-        times = (window[:, None] + np.linspace(0, 1, sensors // windows + 2)) / windows
+        timeline = Timeline(self._plan.arrays, windows, windows)
+        times = timeline.time(window, np.linspace(0, 1, sensors // windows + 2))
         weights = spline_weights(sensors, times, 0, xp)
         inside = xp.einsum("bts,bs...->bt...", weights, xp.moveaxis(values, axis, 1))
         return xp.moveaxis(inside, 1, axis)

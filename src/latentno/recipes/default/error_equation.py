@@ -21,7 +21,7 @@ from latentno.discretisation.spectral.solver.levels import allowed_sizes
 from latentno.discretisation.where import Where
 from latentno.models.variance import Run
 from latentno.problem.problem import chunks, sample_count, select
-from latentno.recipes.default.window import SpectralNetwork, Window
+from latentno.recipes.default.window import SpectralNetwork, Window, stored_breaks
 
 if TYPE_CHECKING:
     from latentno.recipes.default.operator import SpectralOperator
@@ -46,7 +46,7 @@ class ErrorEquation:
     def __init__(self, operator: "SpectralOperator") -> None:
         self._operator, plan, coarse = operator, operator.plan, operator.galerkin
         sizes = allowed_sizes(coarse.problem, [_FINER * size for size in coarse.sizes])
-        self.galerkin = Galerkin(operator.system, sizes, plan.robin)
+        self.galerkin = Galerkin(operator.system, sizes, plan.robin, stored_breaks(plan))
         self._lift = Lift(self.galerkin, plan.nominal, evolves=True)
         least, each = max(_STEPS // len(sizes), _FEWEST_STEPS), _PER_FREQUENCY - len(sizes)
         steps = max(least, each * (plan.settings.model.frequencies or 0))
@@ -56,9 +56,10 @@ class ErrorEquation:
 
     def nodes(self, last: float) -> NDArray:
         """The ends of the steps on the unit scale, in whole windows up to the time `last`."""
-        duration = self._operator.duration
-        windows = np.arange(np.clip(np.ceil(last / duration - 1e-6), 1, self._operator.plan.reach))
-        return duration * np.append(0, windows[:, None] + self._fractions)
+        timeline, reach = self._operator.timeline, self._operator.plan.reach
+        windows = int(np.clip(np.ceil(timeline.position(np.array(last)) - 1e-6), 1, reach))
+        edges = timeline.edges[: windows + 1, None]
+        return np.append(0, edges[:-1] + np.diff(edges, axis=0) * self._fractions)
 
     def __call__(self, run: Run, inputs: Arrays, nodes: NDArray) -> tuple[States, NDArray]:
         """The scaled error of each state as [sample, node, *modes], and what the last layer
@@ -102,7 +103,8 @@ class ErrorEquation:
                     states, time = operator.states(network, window, s), operator.time(window, s)
                     return operator.galerkin.extend(states, window.bound, time, jnp)
 
-                values, slopes = jax.jvp(extended, (s,), (jnp.full_like(s, 1 / operator.duration),))
+                values, slopes = jax.jvp(extended, (s,), (jnp.ones_like(s),))
+                slopes = [slope / operator.length(window) for slope in slopes]
                 return values, slopes, operator.hidden(network, window, s)
 
             return operator.march(network, inputs, times, read)

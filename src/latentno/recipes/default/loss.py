@@ -20,9 +20,10 @@ _STEPS = 32
 # serves several steps, at other times in each.
 _MANY_SENSORS = 1000
 _REUSE = 4
-# The share of rollouts that go on past the time domain, and that are ever cut short.
+# The share of rollouts that go on past the time domain, and that are cut short: in each
+# window, and at most in all.
 _BEYOND = 0.12
-_CUT = 0.03
+_CUT, _ALL_CUTS = 0.03, 0.5
 # A rollout ends at this multiple of the largest state that the solver showed.
 _ASTRAY = 3.0
 _WILD_PROBE = 1e6
@@ -32,7 +33,10 @@ _SMALLEST_SIZE = 0.05
 
 
 class Rollouts(NamedTuple):
-    """Where each sample of the last round stands. The window number 0 asks for a fresh sample."""
+    """Where each sample of the last round stands.
+
+    The window number 0 asks for a fresh sample, and -n for one in each of n more rounds.
+    """
 
     inputs: dict[str, Array]
     start: States
@@ -67,7 +71,8 @@ class ProjectedLoss:
         return Rollouts(
             {n: jnp.zeros((self._count, *f.points)) for n, f in self._problem.inputs.items()},
             [jnp.zeros((self._count, 1, *shape)) for shape in self._operator.galerkin.shapes],
-            jnp.zeros(self._count),
+            # Staggered, or else all would be in one window at a time.
+            -1.0 * (jnp.arange(self._count) % self._operator.plan.settings.model.windows),
         )
 
     def draw(
@@ -79,13 +84,14 @@ class ProjectedLoss:
         if carry is None:
             window = self._open(network, inputs, None, jnp.zeros(self._count))
         else:
-            fresh = carry.number == 0
+            fresh, waiting = carry.number <= 0, carry.number
             inputs = {
                 name: jnp.where(fresh.reshape(-1, *[1] * (new.ndim - 1)), new, carry.inputs[name])
                 for name, new in inputs.items()
             }
-            window = self._open(network, inputs, carry.start, carry.number)
+            window = self._open(network, inputs, carry.start, jnp.maximum(waiting, 0))
             carry = self._advance(network, inputs, window, random)
+            carry = carry._replace(number=jnp.where(waiting < 0, waiting + 1, carry.number))
         # Half-trained gates can send a sample astray; it must not drown the others.
         tamed = [
             jnp.clip(jnp.nan_to_num(probe), -_WILD_PROBE, _WILD_PROBE) for probe in window.probes
@@ -105,7 +111,8 @@ class ProjectedLoss:
         """Each sample goes on from where the model itself has left it, or makes way."""
         operator, index = self._operator, window.number + 1
         end = operator.states(network, window, jnp.ones(1))
-        chance = jnp.where(index == operator.plan.settings.model.windows, _BEYOND, 1 - _CUT)
+        windows = operator.plan.settings.model.windows or 1
+        chance = jnp.where(index == windows, _BEYOND, 1 - min(_CUT, _ALL_CUTS / windows))
         goes_on = (random.uniform(index.shape) < chance) & (index < operator.plan.reach)
         for state, largest in zip(end, operator.plan.largest, strict=True):
             goes_on &= jnp.linalg.norm(state.reshape(len(state), -1), axis=1) < _ASTRAY * largest
@@ -126,13 +133,15 @@ class ProjectedLoss:
             weight = 1 / (1 + stiffness)
             modes = tuple(range(2, defects[row].ndim))
             if operator.galerkin.states[row].subscript:
-                frequency = operator.duration * operator.lift.stiffness(window.bound, jnp)[row]
+                frequency = (
+                    operator.length(window) * operator.lift.stiffness(window.bound, jnp)[row]
+                )
                 # An error in the velocity moves a fast mode less than a slow one.
-                weight = weight * (self._gain(row) / (1 + frequency)) ** 2
+                weight = weight * (self._gain(row, window) / (1 + frequency)) ** 2
             else:
                 size += (states[row] ** 2).sum(modes).mean(1)
             power += (weight * defects[row] ** 2).sum(modes)
-        early = jnp.exp(-(self._settings.causality or 0) * operator.duration * s)
+        early = jnp.exp(-(self._settings.causality or 0) * operator.elapsed(window, s))
         norms = jnp.sqrt((power * early).mean(1) + 1e-20)
         relative = norms / jnp.sqrt(jax.lax.stop_gradient(size) + _SMALLEST_SIZE)
         # A sample gone astray counts for no more than a few ordinary ones.
@@ -140,7 +149,7 @@ class ProjectedLoss:
         most = _OUTLIER * jnp.exp(jnp.log(sound).mean())
         return (relative * jnp.minimum(1, most / sound)).mean()
 
-    def _gain(self, row: int) -> float:
+    def _gain(self, row: int, window: Window) -> Array | float:
         system, states = self._operator.system, self._operator.galerkin.states
         ratio = system.scale_of(states[row])[1] / system.scale_of(states[row - 1])[1]
-        return 1 + ratio * self._problem.axes["t"].length * self._operator.duration
+        return 1 + ratio * self._problem.axes["t"].length * self._operator.length(window)

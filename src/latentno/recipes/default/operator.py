@@ -60,7 +60,7 @@ class SpectralOperator(WindowModel, SeriesOperator):
     ) -> Any:
         """`read(window, s)`, a tree of [sample, time, ...] arrays, at times on the unit scale."""
         count = next((values.shape[0] for values in inputs.values()), 1)
-        position = np.asarray(times) / self.duration
+        position = self.timeline.position(times)
         indices = np.clip(np.ceil(position - 1e-9) - 1, 0, self.plan.reach - 1).astype(int)
         members = [np.flatnonzero(indices == index) for index in range(indices.max() + 1)]
         if len(members) == 1:
@@ -106,10 +106,12 @@ class SpectralOperator(WindowModel, SeriesOperator):
             chosen: States = []
             for index in range(self.plan.reach):
                 window = self.open(network, inputs, start, jnp.full(count, float(index)))
-                s = times / self.duration - index
+                s = self.timeline.local(times, index)
                 here = self._extended(network, window, jnp.clip(s, 0, 1))
                 # Rounding must not move the end of one window into the next.
-                begun = (s > 1e-6 * (index + 1)).reshape(-1, *[1] * len(self.galerkin.sizes))
+                begun = (
+                    s > self.timeline.local(self.timeline.edges[index] * (1 + 2e-7), index) + 8e-7
+                ).reshape(-1, *[1] * len(self.galerkin.sizes))
                 chosen = [jnp.where(begun, *p) for p in zip(here, chosen, strict=False)] or here
                 start = self.states(network, window, jnp.ones(1))
             return readout(chosen, inputs, times[None], jnp)
@@ -190,7 +192,8 @@ class SpectralOperator(WindowModel, SeriesOperator):
         def evaluate(network: SpectralNetwork, inputs: Mapping[str, Array]) -> list[Array]:
             def read(window: Window, s: Array) -> tuple[States, States]:
                 extended = functools.partial(self._extended, network, window)
-                return jax.jvp(extended, (s,), (jnp.full_like(s, 1 / self.duration),))
+                values, slopes = jax.jvp(extended, (s,), (jnp.ones_like(s),))
+                return values, [slope / self.length(window) for slope in slopes]
 
             values, slopes = self.march(network, inputs, times, read)
 

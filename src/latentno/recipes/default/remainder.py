@@ -14,6 +14,8 @@ from latentno.recipes.default.survey import Survey
 # What the network is left to mend, of the part that the gates should explain.
 _GATE_SLACK = 0.01
 MOST_PROBES = 8
+# The step of finite differences in time, as a share of a window.
+_NUDGE = 2e-7
 _PENETRATIONS = (4.0, 1.0, 1 / 4, 1 / 16, 1 / 64)
 
 
@@ -26,14 +28,20 @@ class Remainder:
     def __init__(
         self, survey: Survey, galerkin: Galerkin, nominal: dict[str, float], windows: int
     ) -> None:
-        self._survey, self._galerkin, self._duration = survey, galerkin, 1 / windows
-        self.windows = windows
+        self._survey, self._galerkin, self.windows = survey, galerkin, windows
         self._states = survey.states(galerkin)
         self._bound = galerkin.bind(galerkin.system.scaled_inputs(survey.solution.inputs))
         # Stretches of surveyed times that are about one window long.
-        length = max(1, round(self._duration / survey.times[1]))
-        self._elapsed = survey.times[: length + 1]
-        self._starts = range(0, len(survey.times) - length, length)
+        times = survey.times
+        length = max(1, round((len(times) - 1) / (times[-1] * windows)))
+        self._starts = range(0, len(times) - length, length)
+        self._elapsed = {
+            first: times[first : first + length + 1] - times[first] for first in self._starts
+        }
+        # [sample and window, 1, ...]: the time between surveyed times, and the window's length.
+        steps = np.repeat([elapsed[1] for elapsed in self._elapsed.values()], survey.count)
+        self._step = steps.reshape(-1, *[1] * len(galerkin.sizes))
+        self._duration = self._step[:, None] * length if survey.knots else 1 / windows
 
         def roughness(penetration: float) -> float:
             left = self._left_by(Lift(galerkin, nominal, True, penetration))
@@ -48,8 +56,7 @@ class Remainder:
         self.turns = bool(_speed(turned).sum() < 0.8 * _speed(plain).sum())
         self._whole = turned if self.turns else plain
         rates = (self._lift.damping if self.turns else self._lift.stiffness)(self._bound, np)
-        repeats = [len(self._starts) if len(rate) > 1 else 1 for rate in rates]
-        self._rates = [np.concatenate([r] * n) for r, n in zip(rates, repeats, strict=True)]
+        self._rates = [np.concatenate([r] * (len(steps) // len(r))) for r in rates]
         # What each number of stages would leave to the decoder, and what its last probes see.
         self.stages, self._learned = 0, self._whole
         self._response: States = [np.zeros_like(part) for part in self._whole]
@@ -58,7 +65,7 @@ class Remainder:
     @property
     def share(self) -> float:
         """The size of what is left to the decoder, relative to the solution, in all windows."""
-        return _size(self._learned) / self._duration / (_size(self._states) or 1)
+        return _size(self._learned) * self.windows / (_size(self._states) or 1)
 
     def add_stage(self, worthwhile: float) -> bool:
         """Add a stage of ideal gates, if that leaves less than this part of what was left."""
@@ -85,12 +92,17 @@ class Remainder:
         )
         return True
 
+    def _time(self, first: int, elapsed: NDArray) -> NDArray:
+        """[1, time] at which to take the data: between knots, on the window's side of a jump."""
+        if self._survey.knots:
+            elapsed = _NUDGE * self._elapsed[first][-1] + (1 - 4 * _NUDGE) * elapsed
+        return self._survey.times[first] + elapsed[None]
+
     def _along_lift(self, lift: Lift, first: int, elapsed: NDArray) -> States:
-        time = self._survey.times[None, first : first + 1]
-        carried = lift.boundary(self._bound, time, np)
+        carried = lift.boundary(self._bound, self._time(first, np.zeros(1)), np)
         start = [s[:, first, None] - part for s, part in zip(self._states, carried, strict=True)]
         evolved = lift.evolve(start, self._bound, elapsed[None], np)
-        carried = lift.boundary(self._bound, time + elapsed, np)
+        carried = lift.boundary(self._bound, self._time(first, elapsed), np)
         return [a + b for a, b in zip(evolved, carried, strict=True)]
 
     def _turned(self, states: States, elapsed: NDArray) -> States:
@@ -98,32 +110,32 @@ class Remainder:
 
     def _left_by(self, lift: Lift, turned: bool = False) -> States:
         windows = []
-        for first in self._starts:
-            pairs = zip(self._states, self._along_lift(lift, first, self._elapsed), strict=True)
-            left = [state[:, first : first + len(self._elapsed)] - part for state, part in pairs]
-            windows.append(self._turned(left, -self._elapsed) if turned else left)
+        for first, elapsed in self._elapsed.items():
+            pairs = zip(self._states, self._along_lift(lift, first, elapsed), strict=True)
+            left = [state[:, first : first + len(elapsed)] - part for state, part in pairs]
+            windows.append(self._turned(left, -elapsed) if turned else left)
         return _joined(windows)
 
     def _forcing(self, first: int, response: Sequence[NDArray]) -> States:
         """The rates along the lift plus the response, less what those two do by themselves."""
-        step, paths = 1e-7, []
-        for elapsed in (self._elapsed, self._elapsed + step):
+        own, paths = self._elapsed[first], []
+        step = _NUDGE * own[-1]
+        for elapsed in (own, own + step):
             turned = self._turned(list(response), elapsed) if self.turns else response
             along = self._along_lift(self._lift, first, elapsed)
             paths.append([a + b for a, b in zip(along, turned, strict=True)])
-        time = self._survey.times[None, first, None] + self._elapsed
-        rates = self._galerkin.rates(paths[0], self._bound, time)
+        rates = self._galerkin.rates(paths[0], self._bound, self._time(first, own))
         forcings = [rate - (b - a) / step for rate, a, b in zip(rates, *paths, strict=True)]
-        return self._turned(forcings, -self._elapsed) if self.turns else forcings
+        return self._turned(forcings, -own) if self.turns else forcings
 
     def _relaxed(self, forcing: NDArray, rate: NDArray) -> NDArray:
         """Solves c' = forcing - rate·c from zero, with the forcing linear between the times."""
-        decay = np.maximum(rate[:, 0] * self._elapsed[1], 1e-5)
+        decay = np.maximum(rate[:, 0] * self._step, 1e-5)
         mean = -np.expm1(-decay) / decay
         late, response = (1 - mean) / decay, np.zeros_like(forcing)
-        for index in range(1, len(self._elapsed)):
+        for index in range(1, forcing.shape[1]):
             driven = (mean - late) * forcing[:, index - 1] + late * forcing[:, index]
-            response[:, index] = np.exp(-decay) * response[:, index - 1] + self._elapsed[1] * driven
+            response[:, index] = np.exp(-decay) * response[:, index - 1] + self._step * driven
         return response
 
     def _unexplained(self, row: int, response: NDArray) -> NDArray:
@@ -151,7 +163,7 @@ class Remainder:
             learned = (self._learned[row] ** 2).mean((0, 1))
             power = learned + _GATE_SLACK**2 * (self._whole[row] ** 2).mean((0, 1))
             # Evening out happens in the loss's own norm, so that no stiff mode is made noisy.
-            weight = 1 + self._duration * self._rates[row].mean((0, 1))
+            weight = 1 + (self._duration * self._rates[row]).mean((0, 1))
             power = (power * weight + self._by_shell(row, power * weight, falling=True)) / 2
             size = np.sqrt(np.maximum(power, 1e-8 * power.max() + 1e-12) / weight)
             for axis, basis in enumerate(self._galerkin.bases[row] if self.stages else ()):
@@ -190,7 +202,8 @@ class Remainder:
         if not self.stages:
             return 0
         damped = [
-            d / (1 + r * self._duration) for d, r in zip(self._forcings, self._rates, strict=True)
+            d * self._duration / (1 + r * self._duration)
+            for d, r in zip(self._forcings, self._rates, strict=True)
         ]
         flat = np.concatenate([np.moveaxis(d, 1, 0).reshape(d.shape[1], -1) for d in damped], 1)
         power = np.linalg.eigvalsh(np.nan_to_num(flat[1:] @ flat[1:].T))

@@ -13,7 +13,7 @@ from latentno.recipes.default.features import input_dimension
 from latentno.recipes.default.remainder import MOST_PROBES, Remainder
 from latentno.recipes.default.survey import Survey
 
-# From a number of windows and the most stages, to what they leave.
+# From the number of windows in a span and the most stages, to what they leave.
 _Staged = Callable[[int, int], Remainder]
 MAX_WINDOWS = 256
 # A map is hard for the decoder past this many independent inputs, past this growth of errors,
@@ -44,7 +44,7 @@ def share_out(
     amplification: float,
 ) -> Remainder:
     def staged(windows: int, most: int) -> Remainder:
-        remainder = Remainder(survey, galerkin, nominal, windows)
+        remainder = Remainder(survey, galerkin, nominal, windows * survey.spans)
         while remainder.stages < most and (
             model.stages or not remainder.stages or remainder.share > _AIM
         ):
@@ -53,11 +53,14 @@ def share_out(
         return remainder
 
     problem, numbers = galerkin.problem, input_dimension(survey)
-    plain = staged(model.windows or 1, 0 if model.probes == 0 else model.stages or 1)
+    given = (model.windows or 0) // survey.spans
+    plain = staged(given or 1, 0 if model.probes == 0 else model.stages or 1)
     if model.stages or model.probes == 0 or not problem.inputs:
         return plain
-    choices = [model.windows] if model.windows else _WINDOWS
-    choices = [windows for windows in choices if windows * survey.times[-1] <= MAX_WINDOWS]
+    choices = [given] if given else [n for n in _WINDOWS if 2 * n <= survey.steps]
+    choices = [
+        windows for windows in choices if windows * survey.spans * survey.times[-1] <= MAX_WINDOWS
+    ]
     burden = numbers * plain.share * amplification
     is_hard = numbers > _MANY_NUMBERS or burden > survey.effort.burden or amplification > _SENSITIVE
     if is_hard and survey.contrast(galerkin) <= _MOST_CONTRAST:
@@ -101,4 +104,4 @@ def _for_the_decoder(
     is_shaken = has_signal and oscillates and _FEW_WINDOWS in choices
     if is_shaken and (short := staged(_FEW_WINDOWS, 1)).stages:
         return short
-    return staged(plain.windows, 0)
+    return staged(choices[0], 0)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
+from latentno.discretisation.spectral.features import SpaceFeatures
 from latentno.discretisation.spectral.galerkin import Galerkin
 from latentno.discretisation.spectral.solver.levels import allowed_sizes
 from latentno.discretisation.spectral.system import System
@@ -16,7 +17,7 @@ from latentno.recipes.default.encoder import Encoder
 from latentno.recipes.default.features import fit_encoder
 from latentno.recipes.default.sharing import MAX_WINDOWS, share_out
 from latentno.recipes.default.survey import Survey
-from latentno.recipes.default.window import VANILLA_TERMS
+from latentno.recipes.default.window import BREAKS, VANILLA_TERMS
 
 MAX_MODES = 2**16
 _MOST_VALUES = 2**25
@@ -32,14 +33,15 @@ def make_plan(problem: Problem, settings: Settings, patient: bool = True) -> Pla
     _check_modes(problem, settings.model.modes)
     if reach * (settings.model.windows or 1) > MAX_WINDOWS:
         raise InputError(f"training.horizon: that takes more than {MAX_WINDOWS} windows.")
-    survey = Survey(problem, reach, patient)
+    survey = Survey(problem, reach, patient, settings.model.windows)
     effort, amplification = survey.effort, survey.amplification()
     wanted = effort.wanted / min(amplification, 30)
     # Modes are cheap where no term needs the grid.
     usual = effort.usual_modes * (1 if survey.solution.galerkin.grid_terms or count == 1 else 2)
     modes = settings.model.modes or survey.modes(wanted, effort.tolerated, usual, effort.most_modes)
     modes = allowed_sizes(problem, list(modes) * (count // len(modes)))
-    galerkin = Galerkin(System(problem, survey.scales), modes, survey.robin)
+    breaks = SpaceFeatures(System(problem), survey.solution.inputs).breaks(modes, shared=True)
+    galerkin = Galerkin(System(problem, survey.scales), modes, survey.robin, breaks)
     nominal = survey.nominal(galerkin)
     remainder = share_out(survey, galerkin, nominal, settings.model, amplification)
     windows = remainder.windows
@@ -55,7 +57,9 @@ def make_plan(problem: Problem, settings: Settings, patient: bool = True) -> Pla
         reach=math.ceil(reach * windows - 1e-9),
         local_signals=windows > 1,
         largest=remainder.largest(),
-        arrays=remainder.mode_sizes(negligible=wanted / 2),
+        arrays=remainder.mode_sizes(negligible=wanted / 2)
+        | survey.knots
+        | {BREAKS + axis: points for axis, points in breaks.items()},
     )
     idle = remainder.share < _IDLE_DECODER or remainder.stages > 1
     components = settings.model.components or (16 if idle else effort.components)

@@ -26,6 +26,7 @@ from latentno.errors import ComputationError
 from latentno.problem.priors import NumpyRandom
 from latentno.problem.problem import Problem, sample_count, select
 from latentno.recipes.default.effort import effort_for
+from latentno.recipes.default.timeline import KNOTS, find_knots, stretched
 
 # The seed of a random stream that no training seed shares.
 SURVEY_STREAM = 101
@@ -38,10 +39,13 @@ _TIMES = 32
 class Survey:
     """`reach` is how far to solve, in lengths of the time domain.
 
-    A `patient` survey is limited by work alone, so that its result repeats exactly.
+    A `patient` survey is limited by work alone, so that its result repeats exactly. `windows` is
+    the user's number, if any. The times are even within each of the `spans` between knots.
     """
 
-    def __init__(self, problem: Problem, reach: float, patient: bool = True) -> None:
+    def __init__(
+        self, problem: Problem, reach: float, patient: bool = True, windows: int | None = None
+    ) -> None:
         self.problem, self.effort = problem, effort_for(problem)
         budget = Budget.of(math.inf if patient else _SECONDS, self.effort.work)
         self._deadline = budget.deadline
@@ -50,8 +54,16 @@ class Survey:
         self.draws = problem.draw(NumpyRandom(0, SURVEY_STREAM), draws)
         self._system = System(problem)
         check_well_posed(self._system, self.draws)
-        self.times = np.linspace(0, reach, 1 + _TIMES * min(math.ceil(reach), 2))
         inputs = select(self.draws, slice(self.effort.samples))
+        self.knots = find_knots(problem, inputs) if reach == 1 else {}
+        self.spans = len(self.knots[KNOTS]) - 1 if self.knots else 1
+        if (windows or 0) % self.spans:
+            self.knots, self.spans = {}, 1
+        # The intervals between times in a span.
+        self.steps = _TIMES if not self.knots else max(_TIMES // 2 ** -(-self.spans // 12), 4)
+        self.times = np.linspace(0, reach, 1 + self.spans * self.steps * min(math.ceil(reach), 2))
+        if self.knots:
+            self.times = stretched(self.knots[KNOTS], self.times)
         try:
             self.solution = refine(self._system, inputs, self.times, self.effort.tolerance, budget)
         except NoSolution as failure:
@@ -136,7 +148,9 @@ class Survey:
         """By what factor a small, smooth disturbance of the initial state grows in the domain."""
         solution = self.solution
         level = solution.coarser or solution.level
-        galerkin = Galerkin(self._system, level.sizes, self.robin, for_solver=True)
+        galerkin = Galerkin(
+            self._system, level.sizes, self.robin, solution.galerkin.breaks, for_solver=True
+        )
         if not galerkin.grid_terms:
             return 1.0
         rows = np.tile(np.arange(min(self.count, 2 if len(level.sizes) > 1 else 4)), 2)

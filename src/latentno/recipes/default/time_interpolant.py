@@ -38,7 +38,7 @@ def fit_time_interpolant(
     """For unit times in the first window, if half of them or fewer will do."""
     from scipy.linalg import qr
 
-    problem, s = model.system.problem, times / model.duration
+    problem, s = model.system.problem, model.timeline.position(times)
     sensors = sum(math.prod(field.points) for field in problem.inputs.values())
     values = _DRAWS * (len(s) * sum(size.size for size in model.sizes) + sensors)
     if not _FEWEST_TIMES <= len(s) <= _MOST_TIMES or s.max() > 1 or values > _MOST_VALUES:

@@ -24,6 +24,7 @@ from latentno.models.plan import Plan
 from latentno.problem.problem import Problem
 from latentno.recipes.default.encoder import Encoder, Phases
 from latentno.recipes.default.gates import Gates
+from latentno.recipes.default.timeline import Timeline
 
 # All four constants are part of the stored format: trained weights mean nothing with other values.
 _TRUNK_WIDTH = 32
@@ -32,6 +33,8 @@ _EARLY_RATES = np.array([8.0, 64.0])
 # t / (1 + _SETTLING·|L|·t) makes a mode's change vanish at the start and level off later.
 _SETTLING = 0.25
 VANILLA_TERMS = 96
+
+BREAKS = "breaks/"
 
 
 class SpectralNetwork(eqx.Module):
@@ -54,6 +57,11 @@ class Window(NamedTuple):
     probes: States
 
 
+def stored_breaks(plan: Plan) -> dict[str, NDArray]:
+    """Where the quadrature of data is cut into panels, along each space axis."""
+    return {axis: plan.arrays[BREAKS + axis] for axis in "xyz" if BREAKS + axis in plan.arrays}
+
+
 class WindowModel:
     """cₖ(s) = liftₖ(s) + s qₖ(s) [(1 + |Lₖ|/4) decoderₖ(ξ, s) + Σⱼ wⱼ(s, qₖ) probeⱼₖ].
 
@@ -64,10 +72,10 @@ class WindowModel:
         self.plan, self.system = plan, System(problem, plan.scales)
         self._model = model = plan.settings.model
         assert model.modes and model.windows and model.probes is not None
-        self.galerkin = Galerkin(self.system, model.modes, plan.robin)
+        self.galerkin = Galerkin(self.system, model.modes, plan.robin, stored_breaks(plan))
         self.lift = Lift(self.galerkin, plan.nominal, plan.evolves, plan.penetration)
         self.encoder = Encoder(self.galerkin, plan)
-        self.duration = 1 / model.windows
+        self.timeline = Timeline(plan.arrays, model.windows, plan.reach)
         # The decoder gives the lowest modes of each state, as many as have a size here.
         self.sizes = [plan.arrays[f"size/{state}"] for state in self.galerkin.states]
         self._edges = np.cumsum([size.size for size in self.sizes])
@@ -107,7 +115,17 @@ class WindowModel:
 
     def time(self, window: Window, s: Array) -> Float[Array, "sample time"]:
         """On the unit scale of the whole domain."""
-        return (window.number[:, None] + s) * self.duration if self.plan.reach > 1 else s[None]
+        return self.timeline.time(window.number, s)
+
+    def length(self, window: Window) -> Array | float:
+        """The length of each sample's window on the unit scale, shaped to multiply states."""
+        length = self.timeline.length(window.number)
+        return (
+            length if self.timeline.is_even else length[(..., *[None] * len(self.galerkin.sizes))]
+        )
+
+    def elapsed(self, window: Window, s: Array) -> Float[Array, "sample time"]:
+        return self.timeline.length(window.number) * s[None]
 
     def open(
         self,
@@ -148,7 +166,7 @@ class WindowModel:
     def _turned(self, states: States, window: Window, s: Array) -> States:
         if not self.plan.turns:
             return states
-        return self.lift.evolve(states, window.bound, self.duration * s[None], jnp, damped=False)
+        return self.lift.evolve(states, window.bound, self.elapsed(window, s), jnp, damped=False)
 
     def defect(
         self, states: Callable[[Array], States], window: Window, s: Array
@@ -156,12 +174,14 @@ class WindowModel:
         """The states, and by how much their change over the window falls short of the rates."""
         values, slopes = jax.jvp(states, (s,), (jnp.ones_like(s),))
         rates = self.galerkin.rates(values, window.bound, self.time(window, s), jnp)
-        return values, [self.duration * r - slope for r, slope in zip(rates, slopes, strict=True)]
+        return values, [
+            self.length(window) * r - slope for r, slope in zip(rates, slopes, strict=True)
+        ]
 
     def stiffness(self, window: Window) -> States:
         """How fast each mode settles or turns in the network's frame, per window."""
         rates = self.lift.damping if self.plan.turns else self.lift.stiffness
-        return [self.duration * rate for rate in rates(window.bound, jnp)]
+        return [self.length(window) * rate for rate in rates(window.bound, jnp)]
 
     def hidden(self, network: SpectralNetwork, window: Window, s: Array) -> Array:
         """[sample, time, unit]: what the last layer of the reconstruction branch sees."""
@@ -212,7 +232,7 @@ class WindowModel:
         return changes
 
     def _with_lift(self, changes: States, window: Window, s: Array) -> States:
-        evolved = self.lift.evolve(window.transient, window.bound, self.duration * s[None], jnp)
+        evolved = self.lift.evolve(window.transient, window.bound, self.elapsed(window, s), jnp)
         carried = self.lift.boundary(window.bound, self.time(window, s), jnp)
         turned = self._turned(changes, window, s) if changes else [0] * len(evolved)
         return [a + b + c for a, b, c in zip(evolved, carried, turned, strict=True)]

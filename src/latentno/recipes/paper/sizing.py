@@ -45,7 +45,7 @@ def make_paper_plan(problem: Problem, settings: Settings) -> Plan:
     )
     scales = {}
     if settings.model.scaled:
-        scales = dict(Survey(problem, 1.0).scales)
+        scales = dict(Survey(problem, 1.0, windows=1).scales)
     else:
         check_well_posed(System(problem), problem.draw(NumpyRandom(0, SURVEY_STREAM), 16))
     # The network gives the unknowns alone: a velocity is their slope, and has that slope's scale.
