@@ -173,7 +173,7 @@ def _nodes(problem: Problem) -> list[tuple[sympy.Expr, Place, bool]]:
             for symbol in expression.free_symbols
         )
         calls = expression.atoms(sympy.Function)
-        return known and all(call.func in functions._ARRAY_RULES for call in calls)
+        return known and all(call.func in functions.ARRAY_RULES for call in calls)
 
     def visit(node: sympy.Basic, place: Place, is_outermost: bool) -> None:
         if not isinstance(node, sympy.Expr) or (node, place, is_outermost) in seen:

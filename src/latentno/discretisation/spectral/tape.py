@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from latentno.problem.functions import _ARRAY_RULES, Array
+from latentno.problem.functions import ARRAY_RULES, Array
 
 # (slot of the result, operation, slots of its arguments). With no operation, the last is a symbol.
 _Instruction = tuple[int, Callable[..., Array] | None, Any]
@@ -56,7 +56,7 @@ class Tape:
             elif node.is_Pow and node.exp.is_Integer:
                 program[slot] = slot, functools.partial(_power, int(node.exp)), [visit(node.base)]
             else:
-                rule = np.power if node.is_Pow else functools.partial(_ARRAY_RULES[node.func], np)
+                rule = np.power if node.is_Pow else functools.partial(ARRAY_RULES[node.func], np)
                 program[slot] = slot, rule, [visit(part) for part in node.args]
             return slot
 

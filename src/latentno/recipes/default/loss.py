@@ -68,11 +68,12 @@ class ProjectedLoss:
     def new_carry(self) -> Rollouts | None:
         if self._operator.plan.reach == 1:
             return None
+        windows = self._operator.plan.settings.model.windows or 1
         return Rollouts(
             {n: jnp.zeros((self._count, *f.points)) for n, f in self._problem.inputs.items()},
             [jnp.zeros((self._count, 1, *shape)) for shape in self._operator.galerkin.shapes],
             # Staggered, or else all would be in one window at a time.
-            -1.0 * (jnp.arange(self._count) % self._operator.plan.settings.model.windows),
+            -(jnp.arange(self._count) % windows).astype(jnp.float32),
         )
 
     def draw(

@@ -98,14 +98,14 @@ def find_knots(problem: Problem, inputs: Mapping[str, NDArray]) -> dict[str, NDA
 def _shared(found: list[Feature]) -> list[Feature]:
     """Those that stand still, and that every sample has at about the same time."""
     still = [feature for feature in found if not feature.across]
-    samples = {feature.sample for feature in still} - {None}
+    samples = {feature.sample for feature in still if feature.sample is not None}
 
     def is_shared(feature: Feature) -> bool:
         near = max(4 * feature.width, 1e-9 * abs(feature.position))
         like = [f for f in still if f.expression == feature.expression]
         return samples <= {f.sample for f in like if abs(f.position - feature.position) <= near}
 
-    first = min(samples, default=None)  # type: ignore[type-var]
+    first = min(samples, default=None)
     return [f for f in still if f.sample is None or (f.sample == first and is_shared(f))]
 
 

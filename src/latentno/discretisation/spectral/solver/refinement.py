@@ -148,7 +148,7 @@ def refine(
                 break
         else:
             if best is not None:
-                solution.error, solution.coarser = _distance(solution, best), best.level
+                solution.error, solution.coarser = distance(solution, best), best.level
             best, breakdowns, now = solution, [], time.monotonic()
             is_tighter = best.coarser and best.coarser.step_tolerance > level.step_tolerance
             if best.error <= tolerance and is_tighter:
@@ -172,8 +172,8 @@ def _is_final(breakdowns: list[Breakdown]) -> bool:
     return (repeats and last.cause != "unresolved") or is_persistent
 
 
-def _distance(fine: Solution, coarse: Solution) -> float:
-    """Leaves out the start, where the stated values are given in place of the series."""
+def distance(fine: Solution, coarse: Solution) -> float:
+    """The largest relative L2 distance, without the start, where the stated values are given."""
     later, distances = fine.times > 0, []
     for row in fine.unknown_rows():
         difference = fine.spectra[row][:, later]
