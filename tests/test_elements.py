@@ -6,8 +6,8 @@ import scipy.sparse as sp
 import sympy
 
 from latentno import Problem
-from latentno.discretisation.elements.discretisation import Elements
 from latentno.discretisation.elements import factorisation
+from latentno.discretisation.elements.discretisation import Elements
 from latentno.discretisation.elements.solution import solve
 from latentno.discretisation.elements.system import System
 from latentno.discretisation.elements.tableaux import RUNNING, STARTING

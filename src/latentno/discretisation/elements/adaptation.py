@@ -30,6 +30,7 @@ MESH_TOLERANCE = 0.005
 _PASSES = 16
 # Each pass aims at this share of the tolerance, with at most so many times the cells.
 _AIM, _GROWTH = 0.6, 4.0
+_LEAST_REDUCTION = 0.1
 # Entries of a factorisation, which no refinement is expected to pass: about 2 GB.
 _MOST_ENTRIES = 2e8
 # The corners of the priors may have this many times the tolerance.
@@ -76,7 +77,7 @@ def first_elements(problem: Problem, inputs: Arrays | None = None) -> Elements:
         place = ", ".join(f"{x:.4g}" for x in mesh.centres()[ratios.min(1).argmin()])
         warn(
             f"near ({place}) the data have a feature much narrower than the cells. The mesh may "
-            "miss it, and no estimate of the error would show that. Lower mesh.size, or leave it out."
+            "miss it, which no estimate of the error shows. Lower mesh.size, or leave it out."
         )
     elements = Elements(problem, mesh, problem.table.mesh.order or DEFAULT_ORDER)
     check_well_posed(elements, inputs)
@@ -238,6 +239,8 @@ class Adaptation:
         indicators = np.max([first, *(own / _AT_CORNERS**2 for own in others)], 0)
         is_met = last.error <= tolerance
         reduction = _AIM * tolerance / (last.output_error if is_met else last.error)
+        # Asking more would refine everywhere, while a singular corner holds the error up.
+        reduction = max(reduction, _LEAST_REDUCTION)
         growth = min(room, _GROWTH * (2 if last.work < _FOR_SAMPLES else 1) / (2 if is_met else 1))
         ratios = equidistributed(elements.mesh, indicators, reduction, elements.order, growth)
         if is_met:

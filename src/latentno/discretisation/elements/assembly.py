@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from latentno.discretisation.elements.points import Patch, PointSet
+from latentno.discretisation.elements.patches import Patch
+from latentno.discretisation.elements.points import PointSet
 from latentno.problem.symbols import Jet
 
 # A number, or one for each point.

@@ -109,7 +109,7 @@ class Boundary:
 
     @cached_property
     def _directions(self) -> NDArray:
-        """[facet]: ±(1 + axis) where the normal is along an axis in every shape, and 0 elsewhere."""
+        """[facet]: ±(1 + axis) where the normal is along an axis in every shape, or else 0."""
         mesh = self._mesh
         nodes = mesh.facet_nodes(self._all)
         size = mesh.sizes()[mesh.cell_numbers(self._all.block, self._all.cell), None]

@@ -16,7 +16,7 @@ import sympy
 from latentno.discretisation.elements.balances import ZERO
 from latentno.discretisation.elements.equations import Equations, best_matching
 from latentno.discretisation.elements.identities import combination, simplified, vanishes, without
-from latentno.discretisation.elements.points import CELL_SIZE
+from latentno.discretisation.elements.patches import CELL_SIZE
 from latentno.errors import InputError
 from latentno.problem import functions
 from latentno.problem.symbols import Jet, differentiate, face_symbols, jets, normal, show

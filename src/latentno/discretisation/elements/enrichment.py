@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from latentno.discretisation.elements import assembly
 from latentno.discretisation.elements.discretisation import Elements
 from latentno.discretisation.elements.newton import Linearisation
-from latentno.discretisation.elements.points import Patch, PointSet, Space
+from latentno.discretisation.elements.patches import Patch
+from latentno.discretisation.elements.points import PointSet, Space
 from latentno.discretisation.elements.solution import Solution, solve
 from latentno.discretisation.elements.stepper import Observer
 from latentno.discretisation.elements.system import System

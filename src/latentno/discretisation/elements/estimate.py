@@ -95,14 +95,14 @@ class _Surplus:
             self._squares[name] += weight * np.concatenate(parts)
 
     def indicators(self, name: str) -> NDArray:
-        """[cell, 1 or axis]: ‖u - Iu‖² / h, or for a pressure the L1 norm.
+        """[cell, 1 or axis]: ‖u - Iu‖² / h, or for a pressure the squared L1 norm.
 
         Dividing by h goes halfway to the energy norm, for what a singular corner spreads.
         """
         mesh, squares = self._elements.mesh, self._squares[name]
         volumes = mesh.volumes()[:, None]
         if name in self._elements.form.equations.velocities:
-            return np.sqrt(squares) * volumes
+            return squares * volumes**2
         if not self._by_axis:
             return squares * volumes / mesh.sizes()[:, None]
         sides = mesh.jacobians(mesh.blocks[0], mesh.blocks[0].cell.centre[None])[:, 0]

@@ -174,7 +174,7 @@ class Newton:
 def steady_state(
     system: System, equation: Frozen, start: NDArray | None = None, rest: NDArray | None = None
 ) -> tuple[NDArray, Linearisation | None]:
-    """The solution, and the last Jacobian. `start` is close to it; `rest` is a state to build on."""
+    """The solution, and the last Jacobian. `start` is near it; `rest` is a state to build on."""
     target = system.held(equation.t, np.zeros(system.size))
     if not np.isfinite(target).all():
         raise ComputationError(f"the boundary values are not finite{system.sample}.")

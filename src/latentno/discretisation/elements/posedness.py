@@ -104,7 +104,7 @@ def _check_closed(
 ) -> None:
     """The multiplier of a closed domain is a source of mass, which must be about zero."""
     elements, equations = solution.elements, solution.elements.form.equations
-    components = equations.velocities[pressure]
+    components, sample = equations.velocities[pressure], solution.system.sample
     constraint = equations.first_order_part(pressure, equations.regions[0])
     terms = [
         constraint.diff(Jet(name, axis).symbol) * Jet(name, axis).symbol
@@ -115,7 +115,7 @@ def _check_closed(
         for axis, name in components.items()
     ]
     program, weights = (
-        Program(solution.system.sample, elements.everywhere, terms),
+        Program(sample, elements.everywhere, terms),
         elements.everywhere.weights,
     )
     gross = max(
@@ -125,6 +125,6 @@ def _check_closed(
     is_driven = solution.variation[list(elements.slices).index(next(iter(components.values())))] > 0
     if is_driven and source > slack * _LEAK * gross and gross > 0:
         raise InputError(
-            f"boundary: the given velocities let more fluid in than out, or less{solution.system.sample}, "
+            f"boundary: the given velocities let in more fluid than out, or less{sample}, "
             f'and there is no outlet. Make them balance, or write "{pressure} = 0" on an outlet.'
         )

@@ -11,7 +11,7 @@ from latentno.problem.domain.base import Cuts
 from latentno.problem.domain.mesh import Mesh
 
 # One pass makes no cell shorter than this share of what it was.
-_LEAST_RATIO = 1 / 6
+_LEAST_RATIO = 1 / 8
 # Cells end at these distances from a narrow feature, in its widths.
 _LADDER = np.array([-6, -3, -2, -1, 0, 1, 2, 3, 6])
 _MOST_CUTS = 200

@@ -11,7 +11,7 @@ import sympy
 from latentno.discretisation.elements.balances import ZERO
 from latentno.discretisation.elements.conditions import ORDER
 from latentno.discretisation.elements.equations import Equations
-from latentno.discretisation.elements.points import CELL_SIZE
+from latentno.discretisation.elements.patches import CELL_SIZE
 from latentno.problem import functions
 from latentno.problem.symbols import Jet
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from latentno.discretisation.elements.factorisation import SingularMatrix
 from latentno.discretisation.elements.newton import Frozen, Linearisation, steady_state
 from latentno.discretisation.elements.system import System
-from latentno.discretisation.elements.tableaux import GAMMA, RUNNING, STARTING
+from latentno.discretisation.elements.tableaux import GAMMA, RUNNING, STARTING, TRIAL, Step
 from latentno.discretisation.landmarks import rounding
 from latentno.discretisation.switches import switch_times
 from latentno.errors import ComputationError
@@ -29,8 +29,6 @@ _SHORT = 1e-3
 _FORGOTTEN = 3
 # Entries of all the factorisations that are kept.
 _KEPT_ENTRIES = 2e7
-# The stages through which a cubic gives an unknown that has no time derivative.
-_CUBIC, _TRIAL = [0, 2, 3, 5], 4
 
 # Is shown the state after each step, and that step's share of the whole time.
 Observer = Callable[[NDArray, float], None]
@@ -41,15 +39,6 @@ class _Matrices(NamedTuple):
 
     linearisation: Linearisation
     inertia: sp.csr_matrix
-
-
-class _Step(NamedTuple):
-    """The stages Y and slopes K of one step, as [stage, U or U', size]."""
-
-    start: float
-    length: float
-    stages: NDArray
-    slopes: NDArray
 
 
 class Stepper:
@@ -80,7 +69,7 @@ class Stepper:
         self.error = 0.0
 
     def run(self, times: NDArray) -> NDArray:
-        """[time, derivative, size]: U, U' and, if the equations hold it, U'', at ascending times."""
+        """[time, derivative, size]: U, U' and, if the equations hold it, U''. Times ascend."""
         system, start, slack = self._system, self._axis.start, rounding(self._axis)
         first = self._consistent(system.initial()[: self._levels])
         self._centre = self._norms.spread(self._norms.mean(first[0]))
@@ -175,7 +164,7 @@ class Stepper:
             return possible
         return 0
 
-    def _step(self, t: float, length: float, state: NDArray, slope: NDArray | None) -> _Step | None:
+    def _step(self, t: float, length: float, state: NDArray, slope: NDArray | None) -> Step | None:
         tableau = STARTING if slope is None else RUNNING
         if not self._system.sample.is_seen(
             t + length * np.sort(RUNNING.c), 10 * self._tolerance**0.75
@@ -204,7 +193,7 @@ class Stepper:
                 return None
             derivatives = stage.states(found)
             stages[i], slopes[i] = derivatives[:-1], derivatives[1:]
-        return _Step(t, length, stages, slopes)
+        return Step(t, length, stages, slopes)
 
     def _solve(self, stage: Frozen, state: NDArray, length: float) -> NDArray | None:
         """Newton's method, with a new Jacobian only when the old one converges slowly."""
@@ -262,7 +251,7 @@ class Stepper:
         allowance = 1 if self._is_known else min(10, max(share, 1e-300) ** -0.5)
         return variation, self._norms.scale(begun + allowance * (variation - begun).clip(0), state)
 
-    def _error(self, step: _Step, since: int) -> float:
+    def _error(self, step: Step, since: int) -> float:
         """The step's error over what is allowed, as F e + (1 - F) d with F = J⁻¹ M/(γh).
 
         F passes the slow modes, for which e is the embedded method's difference. The fast modes
@@ -279,8 +268,8 @@ class Stepper:
         ahead = (min([self._end, *self._times[self._done :][:1]]) - end) / step.length
         dampings = int(min(8, 4 * ahead)) if self._is_diffusive and since < 4 and ahead > 0 else 0
         if not is_first and not dampings:
-            dense = self._between(step, RUNNING.c[_TRIAL])[0] - step.stages[_TRIAL, 0]
-            dense = 3 * dense
+            dense = step.between(RUNNING.c[TRIAL], self._is_algebraic)[0]
+            dense = 3 * (dense - step.stages[TRIAL, 0])
         scale = self._tolerance * self._scales(step.stages[-1, 0], end)[1]
         filtered, error = embedded - dense, math.inf
         for _ in range(1 + dampings):
@@ -291,19 +280,7 @@ class Stepper:
                 break
         return error
 
-    def _between(self, step: _Step, share: float) -> NDArray:
-        """[derivative, size] within a step, from the cubic with the ends' values and slopes."""
-        s, length = share, step.length
-        ends = np.stack([step.stages[0], step.stages[-1], *(length * step.slopes[[0, -1]])])
-        values = [(1 + 2 * s) * (1 - s) ** 2, s**2 * (3 - 2 * s), s * (1 - s) ** 2, s**2 * (s - 1)]
-        slopes = [6 * s * (s - 1), 6 * s * (1 - s), (1 - s) * (1 - 3 * s), s * (3 * s - 2)]
-        result = np.concatenate([np.tensordot(values, ends, 1), [slopes @ ends[:, -1] / length]])
-        if self._is_algebraic.any():
-            weights = np.linalg.solve(np.vander(RUNNING.c[_CUBIC]).T, s ** np.arange(3, -1, -1))
-            np.copyto(result[0], weights @ step.stages[_CUBIC, 0], where=self._is_algebraic)
-        return result
-
-    def _record(self, step: _Step, is_first: bool) -> None:
+    def _record(self, step: Step, is_first: bool) -> None:
         end, system = step.start + step.length, self._system
         self._variation = self._scales(step.stages[-1, 0], end)[0]
         self.steps += 1
@@ -316,7 +293,8 @@ class Stepper:
             self._axis
         ):
             time, result = self._times[self._done], self._results[self._done]
-            result[:] = self._between(step, 1.0 if is_first else (time - step.start) / step.length)
+            share = 1.0 if is_first else (time - step.start) / step.length
+            result[:] = step.between(share, self._is_algebraic)
             result[0] = system.held(min(time, self._window[1]), result[0])
             self._done += 1
 

@@ -62,3 +62,27 @@ RUNNING = _tableau(
         61727 / 225920,
     ],
 )
+
+# The stages through which a cubic gives an unknown that has no time derivative, and another.
+_CUBIC, TRIAL = [0, 2, 3, 5], 4
+
+
+class Step(NamedTuple):
+    """The stages Y and slopes K of one step, as [stage, U or U', size]."""
+
+    start: float
+    length: float
+    stages: NDArray
+    slopes: NDArray
+
+    def between(self, share: float, is_algebraic: NDArray) -> NDArray:
+        """[derivative, size] within a step, from the cubic with the ends' values and slopes."""
+        s, length = share, self.length
+        ends = np.stack([self.stages[0], self.stages[-1], *(length * self.slopes[[0, -1]])])
+        values = [(1 + 2 * s) * (1 - s) ** 2, s**2 * (3 - 2 * s), s * (1 - s) ** 2, s**2 * (s - 1)]
+        slopes = [6 * s * (s - 1), 6 * s * (1 - s), (1 - s) * (1 - 3 * s), s * (3 * s - 2)]
+        result = np.concatenate([np.tensordot(values, ends, 1), [slopes @ ends[:, -1] / length]])
+        if is_algebraic.any():
+            weights = np.linalg.solve(np.vander(RUNNING.c[_CUBIC]).T, s ** np.arange(3, -1, -1))
+            np.copyto(result[0], weights @ self.stages[_CUBIC, 0], where=is_algebraic)
+        return result
