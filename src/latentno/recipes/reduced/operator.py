@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from latentno.discretisation.factory import restored
 from latentno.models.mesh_operator import MeshOperator
-from latentno.models.networks import ACTIVATIONS, MLP, LatentNetwork
+from latentno.models.networks import ACTIVATIONS, MLP, Dense, LatentNetwork
 from latentno.models.plan import Plan
 from latentno.problem.functions import Array
 from latentno.problem.problem import Problem
@@ -32,6 +32,10 @@ from latentno.recipes.reduced.sites import Cases, Sites, apply
 # that the trunk sees, the coefficients of the probe that the decoder sees, and the gates' gain.
 _TRUNK_WIDTH, _GATE_WIDTH, _WAVES, _PROBED, _GAIN = 32, 32, 4, 12, 2.0
 
+# Likewise the width of the branch's last layer, and the slowest parts of a correction that the
+# gates also see delayed, with the rates of those delays over the time domain.
+_BRANCH_WIDTH, _FILTERED, _RATES = 160, 8, (1.0, 5.0, 25.0)
+
 
 class ReducedNetwork(eqx.Module):
     """The two DeepONets, and the network that sets the gates."""
@@ -40,6 +44,8 @@ class ReducedNetwork(eqx.Module):
     gates: MLP | None
     # Changes of basis before and after the gates, less the identity.
     bases: list[Array]
+    # A linear map of the features, which multiplies the branch's last hidden layer.
+    factors: Dense
 
 
 class BoundEquations:
@@ -109,14 +115,15 @@ class ReducedOperator(MeshOperator):
         seen = settings.latent + self._seen + len(self._signals)
         seen += self._probes * min(size, _PROBED) + (not self.model.grid.is_steady) * times
         core = LatentNetwork(
-            MLP([self._features, settings.width, products], random, skip=True),
+            MLP([self._features, _TRUNK_WIDTH * 2, _BRANCH_WIDTH, products], random, skip=True),
             MLP([times, _TRUNK_WIDTH, products], random, skip=True),
             MLP([seen, *[settings.width] * settings.depth, size], random, skip=True, gain=0),
             settings.latent,
         )
-        count = (2 * self._stages + self._probes) * size
+        gated = size + len(self._filters) * min(size, _FILTERED)
+        count = (self._stages + self._probes) * (size + gated)
         gates = MLP([self._features, _GATE_WIDTH, count], random, gain=0) if count else None
-        return ReducedNetwork(core, gates, [jnp.zeros((size, size))] * 2 * bool(count))
+        return ReducedNetwork(core, gates, [jnp.zeros((size, size)), jnp.zeros((size, gated))] * bool(count), Dense(self._features, _BRANCH_WIDTH, random))
 
     @functools.cached_property
     def _time_features(self) -> NDArray:
@@ -132,6 +139,16 @@ class ReducedOperator(MeshOperator):
         since = np.log(grid.ages / np.ptp(grid.edges))
         return np.vstack([*rows, (since - since.mean()) / since.std()]).astype(np.float32)
 
+    @functools.cached_property
+    def _filters(self) -> NDArray:
+        """[rate, node, node]: each takes f to the y with y'/λ + y = f, from rest."""
+        grid = self.model.grid
+        if grid.is_steady:
+            return np.zeros((0, 1, 1))
+        identity = np.eye(len(grid.times))
+        slope = grid.derivatives(identity[None], [0 * identity[None, :1]], np)[1][0]
+        return np.array([np.linalg.inv(identity + slope * np.ptp(grid.edges) / r) for r in _RATES])
+
     def bind(self, inputs: Mapping[str, Array]) -> BoundEquations:
         return BoundEquations(self.problem, self.model, self.unscaled(inputs))
 
@@ -139,9 +156,10 @@ class ReducedOperator(MeshOperator):
         scales = {name: self.scale_of(name) for name in self.problem.inputs}
         return {name: offset + scale * inputs[name] for name, (offset, scale) in scales.items()}
 
-    def _latent(self, core: LatentNetwork, encoded: Array) -> Array:
+    def _latent(self, network: ReducedNetwork, encoded: Array) -> Array:
+        core, matrix = network.core, network.factors.matrix
         assert isinstance(core.branch, MLP)
-        branch, trunk = _through(core.branch, encoded), _through(core.trunk, self._time_features)
+        branch, trunk = _through(core.branch, encoded, 1 + matrix[:-1].T @ encoded + matrix[-1:].T), _through(core.trunk, self._time_features)
         if self.model.grid.is_steady:
             trunk = 1 + 0.1 * trunk
         parts = [jnp.split(part, part.shape[0] // core.size) for part in (branch, trunk)]
@@ -152,7 +170,7 @@ class ReducedOperator(MeshOperator):
         model, cases = self.model, bound.cases
         (size, times), spread = model.mean.shape, model.spread[:, None, None]
         encoded = features(model.encodings, cases.inputs, jnp)
-        seen = [self._latent(network.core, encoded), encoded[: self._seen, None]]
+        seen = [self._latent(network, encoded), encoded[: self._seen, None]]
         present = cases.at(Sites({}, {}))
         for name in self._signals:
             offset, scale = self.scale_of(name)
@@ -162,16 +180,20 @@ class ReducedOperator(MeshOperator):
         c, gates = cases.spread(model.mean[:, :, None], size, times), []
         if network.gates is not None:
             values = _GAIN * _through(network.gates, encoded)[:, None]
-            gates = jnp.split(values, values.shape[0] // size)
+            parts = jnp.split(values, self._stages + self._probes)
+            gates = [half for part in parts for half in (part[size:], part[:size])]
 
         def gated(correction: Array) -> Array:
-            into, back = (np.eye(size) + _GAIN * matrix for matrix in network.bases)
-            return apply(back, gates.pop() * apply(into, correction))
+            slow = np.eye(size)[:, :_FILTERED]
+            values = apply(np.eye(size) + _GAIN * network.bases[0], correction)
+            filtered = [jnp.einsum("ij,kjb->kib", f, values[:_FILTERED]) for f in self._filters]
+            back = np.hstack([np.eye(size), *[slow] * len(filtered)]) + _GAIN * network.bases[1]
+            return apply(back, gates.pop() * jnp.concatenate([values, *filtered]))
 
         if self._probes:
             probe = bound.correction(c)
             seen.append(jnp.tanh(0.3 * probe[:_PROBED] / (spread[:_PROBED] + 0.02 * spread.max())))
-            c = c - gated(probe)
+            c = c + gates.pop() * model.mean[:, :, None] - gated(probe)
         joined = jnp.concatenate([cases.spread(part, part.shape[0], times) for part in seen])
         found, step = [c + spread * _through(network.core.decoder, joined)], 0.0
         for _ in range(self._stages):
@@ -235,18 +257,19 @@ class ReducedOperator(MeshOperator):
 
     def latent(self, network: ReducedNetwork, inputs: Mapping[str, Array], times: NDArray) -> Array:
         grid, encoded = self.model.grid, features(self.model.encodings, self.unscaled(inputs), jnp)
-        latent = self._latent(network.core, encoded)
+        latent = self._latent(network, encoded)
         if grid.is_steady:
             return latent.transpose(2, 1, 0)
         weights = grid.interpolation(grid.edges[0] + np.ptp(grid.edges) * times, np, False)[:, 1:]
         return jnp.einsum("tj,kjb->btk", weights, latent)
 
 
-def _through(network: MLP, values: Array) -> Array:
+def _through(network: MLP, values: Array, factors: Array = None) -> Array:
     """The network, along the first axis."""
     flat = hidden = values.reshape(values.shape[0], -1)
     for layer in network.layers[:-1]:
         hidden = ACTIVATIONS[network.activation](layer.matrix[:-1].T @ hidden + layer.matrix[-1:].T)
+    hidden = hidden if factors is None else hidden * factors
     last, units = network.layers[-1].matrix, hidden.shape[0]
     found = last[:units].T @ hidden + last[-1:].T
     if network.skip:

@@ -253,10 +253,10 @@ def _sizes(model: ProjectedModel, problem: Problem) -> dict[str, dict[str, Any]]
         sizes = {"latent": 32 if numbers <= 32 else 96, "terms": 1, "width": 96, "depth": 2}
         return {
             "model": sizes | {"stages": stages, "components": _COMPONENTS},
-            "training": {"batch": 64, "learning_rate": 3e-3},
+            "training": {"batch": 64, "learning_rate": 6e-3},
         }
-    sizes = {"latent": 16, "terms": 4, "width": 48, "depth": 2, "stages": 2}
+    sizes = {"latent": 16, "terms": 8, "width": 32, "depth": 1, "stages": 1 + (numbers > 24)}
     return {
         "model": sizes | {"components": _COMPONENTS},
-        "training": {"batch": 16 if problem.inputs else 1, "learning_rate": 3e-3},
+        "training": {"batch": 16 if problem.inputs else 1, "learning_rate": 6e-3},
     }
