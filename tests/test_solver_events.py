@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from builders import problem, relative_error, scalar
+from builders import FIELD, problem, relative_error, scalar
 from scipy.special import erfc
 
 import latentno
@@ -80,6 +80,12 @@ def test_a_point_source_heats_a_rod(source):
     with pytest.warns(latentno.LatentnoWarning, match="x = 0.37 .* narrower than the modes"):
         result = solved(stated, tolerance=3e-3, t=1, x=[0.1, 0.8])
     np.testing.assert_allclose(result[0, 0], [0.1 * 0.63, 0.2 * 0.37], rtol=3e-3)
+
+
+def test_close_zeros_of_a_field_input_are_no_pulse():
+    stated = problem("u_t = u_xx - max(g, 0)*u", inputs={"g": FIELD})
+    g = 1e-12 - (stated.inputs["g"].sensors["x"][None] - 0.4) ** 2
+    assert solved(stated, {"g": g}, t=0.1, x=0.5).item() == pytest.approx(np.exp(-0.1 * np.pi**2))
 
 
 def test_a_small_disc_gives_its_heat():

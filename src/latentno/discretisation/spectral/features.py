@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from latentno.discretisation.spectral.system import System
 from latentno.discretisation.switches import NARROW, Feature, space_features
+from latentno.problem.symbols import jets
 
 # For each space axis, the points of the unit interval at which quadrature is cut into panels.
 Breaks = Mapping[str, NDArray]
@@ -52,8 +53,16 @@ class SpaceFeatures:
         self.pulses += self._gaps()
 
     def _gaps(self) -> Iterator[Pulse]:
-        """A curved shape is as wide as it is on the line that cuts it best."""
-        edges = [feature for feature in self._found if not feature.is_bump]
+        """A curved shape is as wide as it is on the line that cuts it best.
+
+        The zeros of a field input come close to each other by chance, and make no pulse.
+        """
+        over = self._system.problem.over
+        edges = [
+            feature
+            for feature in self._found
+            if not feature.is_bump and not any(over[jet.name] for jet in jets(feature.expression))
+        ]
         lines = collections.defaultdict(list)
         for feature in edges:
             others = tuple(entry for entry in feature.point if entry[0] != feature.axis)

@@ -74,6 +74,8 @@ def stretched(knots: NDArray, shares: NDArray) -> NDArray:
 def find_knots(problem: Problem, inputs: Mapping[str, NDArray]) -> dict[str, NDArray]:
     """The arrays for a plan; none if no switch or pulse calls for them, or far too many do."""
     axis, found = problem.axes["t"], _shared(time_features(problem, inputs))
+    if len(found) > 4 * _MOST_SPANS:
+        return {}
     sharp = np.unique([float(axis.unit(f.position)) for f in found if not f.width])
     gaps = np.diff([0, *sharp, 1])
     # A lone kink is learned well enough inside a window.

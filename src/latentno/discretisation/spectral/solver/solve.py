@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.discretisation.base import Report
+from latentno.discretisation.base import Report, check_tolerance
 from latentno.discretisation.budget import DEFAULT_TIME_LIMIT, Budget
 from latentno.discretisation.spectral.features import Pulse
 from latentno.discretisation.spectral.posedness import check_well_posed
@@ -15,8 +15,7 @@ from latentno.discretisation.spectral.solver.breakdown import USE_ELEMENTS
 from latentno.discretisation.spectral.solver.levels import Level, least_cost
 from latentno.discretisation.spectral.solver.refinement import NoSolution, refine
 from latentno.discretisation.spectral.system import System
-from latentno.errors import ComputationError, InputError, warn
-from latentno.problem.axis import is_real
+from latentno.errors import ComputationError, warn
 from latentno.problem.problem import Problem, joined, sample_count, select
 
 DEFAULT_TOLERANCE = 1e-5
@@ -44,8 +43,7 @@ class Solver:
         seconds: float | None = None,
         report: Report | None = None,
     ) -> None:
-        if tolerance is not None and not (is_real(tolerance) and 0 < tolerance < 1):
-            raise InputError(f"the tolerance must be a number between 0 and 1; got {tolerance!r}.")
+        check_tolerance(tolerance)
         self._system, self._coordinates, self._tolerance = System(problem), coordinates, tolerance
         self._seconds, self._report = seconds, report
         self._level: Level | None = None
