@@ -22,13 +22,14 @@ _PINNED = 1e-6
 
 
 class MeshVariance:
-    """Three terms, from the operator's estimate eₖ(t) of the error of each coefficient:
+    """Four terms, from the operator's estimate eₖ(t) of the error of each coefficient:
 
     1. (Σₖ eₖ(t) φₖ(x))², the square of the estimated error.
     2. Σₖ meanₜ(eₖ²) φₖ(x)², the same without signs, which fills the places where it crosses zero.
     3. The square of the sample's variation: a floor for what the trunk and the quadrature miss.
+    4. The mean square of u(t) - u(0): the part of that floor which builds up with the solution.
 
-    An output has its own estimate, the mean square of the unknowns', and the same floor.
+    An output has its own estimate, the mean square of the unknowns', and their floors.
 
     The mesh's error is shared with the solver. It was estimated as one number for each result, on
     a few inputs, and is taken to grow with the sample's variation, or an output's size.
@@ -77,18 +78,24 @@ class MeshVariance:
         series, errors = (select(part, slice(count)) for part in traced)
         own = np.s_[:, -_TIMES:]
         variations = {n: self._variation(n, series[n][own]) for n in self._problem.unknowns}
-        wrong = sum(self._mean_square(n, errors[n][own]) for n in self._problem.unknowns)
+        wrong = sum(self._mean_square(n, errors[n][own]).mean(1) for n in variations)
+        changes = {
+            n: ROUNDING**2 * self._mean_square(n, series[n][:, :asked] - series[n][own][:, :1])
+            for n in variations
+        }
         found = {}
         for name in where.names:
             offset, scale = operator.scale_of(name)
             if name in variations:
                 size = variations[name].reshape(-1, *[1] * len(where.shape_of(name)))
                 estimate, unsigned, is_free = self._in_space(name, errors[name], inputs, where)
-                size = size * is_free
-                terms, size = [estimate**2, unsigned, ROUNDING**2 * size], scale * np.sqrt(size)
+                change = changes[name].reshape(count, asked, *size.shape[2:]) * is_free
+                terms = [estimate**2, unsigned, ROUNDING**2 * size * is_free, change]
+                size = scale * np.sqrt(size) * is_free
             else:
                 floor = ROUNDING**2 * sum(variations.values())
                 terms = [errors[name][:, :asked] ** 2, wrong[:, None], floor[:, None]]
+                terms.append(sum(changes.values()))
                 size = output_size(offset + scale * series[name][own].astype(float))[:, None]
             of_mesh = np.nan_to_num(operator.discretisation.errors.get(name, 0.0), nan=np.inf)
             shared = np.where(size > 0, of_mesh * size, 0)
@@ -96,13 +103,13 @@ class MeshVariance:
         return found
 
     def _mean_square(self, name: str, series: NDArray) -> NDArray:
-        """[sample]: the mean of (Σₖ cₖ φₖ)² over time and space."""
-        return np.abs(np.vecdot(series @ self._moments[name][1], series).mean(1))
+        """[sample, time]: the mean of (Σₖ cₖ φₖ)² over the domain."""
+        return np.abs(np.vecdot(series @ self._moments[name][1], series))
 
     def _variation(self, name: str, series: NDArray) -> NDArray:
         """[sample]: the mean of (u - ū)². A lumped unknown that is constant gets that of u²."""
-        square, mean = self._mean_square(name, series), (series @ self._moments[name][0]).mean(1)
-        variation = square - mean**2
+        square = self._mean_square(name, series).mean(1)
+        variation = square - (series @ self._moments[name][0]).mean(1) ** 2
         return np.where(variation > 1e-12 * square, variation, square)
 
     def _in_space(self, name: str, errors: NDArray, inputs: Arrays, where: Where) -> list[NDArray]:
