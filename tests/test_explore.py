@@ -5,6 +5,7 @@ import http.client
 import io
 import json
 import threading
+from base64 import b64decode
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from test_report import HOSTILE, browser  # noqa: F401
 import latentno
 from latentno.analysis.design.scene import _sides
 from latentno.analysis.design.server import MAX_REQUEST_BYTES, PageServer
-from latentno.api.explore import explorer_server
+from latentno.api.explore import Explorer, explorer_server
 
 STORED = Path(__file__).parent / "stored"
 JSON = {"Content-Type": "application/json"}
@@ -123,6 +124,15 @@ def test_a_curve_a_draw_and_time_on_a_box(browser):
     assert values == pytest.approx(model.predict(inputs, t=time)["u"][0, 0], abs=1e-4)
 
 
+def test_a_solid_can_be_cut_open():
+    explorer = Explorer(latentno.load(STORED / "version-2" / "cube").trust, "cube")
+    request = {"inputs": {"a": 1.5}, "field": "u", "time": 3}
+    frames = [explorer.frame(request | {"scene": scene}) for scene in (0, 1)]
+    # The field is zero on all sides.
+    outside, inside = (np.frombuffer(b64decode(frame["values"]), "<f4") for frame in frames)
+    assert np.abs(outside).max() < 1e-5 and inside.max() > 0.5 * frames[0]["range"][1] > 0
+
+
 def ask(server, method, path, body=None, **headers):
     with closing(http.client.HTTPConnection(*server.server_address)) as connection:
         connection.request(method, path, body, JSON | headers)
@@ -168,4 +178,6 @@ def test_the_server_is_on_loopback_and_names_a_busy_port(server):
 
 def test_the_sides_of_a_grid_enclose_it_and_face_outward():
     points = np.indices((3, 4, 5)).reshape(3, -1).T
-    assert np.linalg.det(points[_sides((3, 4, 5))] + 1.0).sum() / 6 == pytest.approx(2 * 3 * 4)
+    assert np.linalg.det(
+        points[_sides(np.arange(60).reshape(3, 4, 5))] + 1.0
+    ).sum() / 6 == pytest.approx(2 * 3 * 4)

@@ -48,7 +48,8 @@ class Explorer:
         self._trust, self._problem = trust, trust.surrogate.problem
         problem, times = self._problem, design_times(self._problem, _TIMES)
         self._where = trust.surrogate.where({} if problem.steady else {"t": times})
-        self._scene = Scene(self._where, trust.surrogate.discretisation.mesh)
+        mesh, cuts = trust.surrogate.discretisation.mesh, (False, True)[: 1 + ("z" in problem.axes)]
+        self._scenes = [Scene(self._where, mesh, is_cut) for is_cut in cuts]
         self.controls = Controls(problem)
         self._predicted: tuple[str, Arrays] = "", {}
         self._solved: tuple[str, Arrays] = "", {}
@@ -62,12 +63,8 @@ class Explorer:
             "ranges": self._ranges(),
             "outputs": output_names(problem),
             "hint": "" if output_names(problem) else how_to_add_outputs(problem),
-            "scene": self._scene.description(),
+            "scenes": [scene.description() for scene in self._scenes],
         }
-
-    def _visible(self, field: NDArray) -> NDArray:
-        """[time, point] from one sample of a field."""
-        return field.reshape(field.shape[1], -1)[:, self._scene.shown]
 
     def _ranges(self) -> dict[str, list[float]]:
         """For each field, the range that holds most samples."""
@@ -75,7 +72,7 @@ class Explorer:
         for seed in range(_DRAWS):
             results = self._trust.predictor(self._problem.sample(1, seed), self._where)
             for name, found in ends.items():
-                found.append(_extent(self._visible(results[name])))
+                found.append(_extent(results[name]))
         sorted_ends = {name: np.sort(found, 0) for name, found in ends.items()}
         return {name: [found[1, 0], found[-2, 1]] for name, found in sorted_ends.items()}
 
@@ -96,20 +93,25 @@ class Explorer:
         if name not in self._where.fields or view not in _VIEWS:
             raise InputError(f"name a field, and one of the views {', '.join(_VIEWS)}.")
         time = whole_number("time", request.get("time", 0), 0, len(self._where.times) - 1)
+        scene = self._scenes[
+            whole_number("scene", request.get("scene", 0), 0, len(self._scenes) - 1)
+        ]
         inputs, results = self._prediction(request)
         key, solved = self._solved
         solved = solved if key == _key(request) else {}
-        values = self._visible((solved if solved and view == "solver" else results)[name])
+        values = (solved if solved and view == "solver" else results)[name][0]
         if solved and view == "difference":
-            values = values - self._visible(solved[name])
+            values = values - solved[name][0]
         strays = describe_strays(self._trust.range.strays(inputs)).replace(" in sample 0", "")
         outputs = output_names(self._problem)
         return {
             "view": view if solved else "model",
-            "values": packed(values[time], "<f8" if values.dtype == float else "<f4"),
+            "values": packed(
+                values[time].ravel()[scene.shown], "<f8" if values.dtype == float else "<f4"
+            ),
             "double": values.dtype == float,
             "range": _extent(values),
-            "points": self._scene.moved(inputs),
+            "points": scene.moved(inputs),
             "outputs": [packed(results[output], "<f8") for output in outputs],
             "solved": [packed(solved[output], "<f8") for output in outputs] if solved else None,
             "doubt": strays and f"Outside what the model was trained on: {strays}.",

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from latentno.analysis.pictures.skin import skin_of
+from latentno.analysis.pictures.skin import cut_open, skin_of
 from latentno.discretisation.where import Where
 from latentno.problem.domain.mesh import Mesh
 
@@ -19,9 +19,12 @@ def packed(values: ArrayLike, dtype: str = "<f4") -> str:
 
 
 class Scene:
-    """`shown` picks, from the points of the `Where`, those that can be seen."""
+    """`shown` picks, from the points of the `Where`, those that can be seen.
 
-    def __init__(self, where: Where, mesh: Mesh | None) -> None:
+    A solid that `is_cut` lacks its front half, the one with the smaller y.
+    """
+
+    def __init__(self, where: Where, mesh: Mesh | None, is_cut: bool = False) -> None:
         self._where, points = where, where.points
         self._motion = mesh.motion if mesh and where.at_vertices else None
         self._triangles = np.zeros((0, 3), int)
@@ -32,7 +35,12 @@ class Scene:
         elif where.is_grid and points.shape[1] == 2:
             self.kind, self.shown = "image", np.arange(len(points))
         else:
-            corners = skin_of(mesh).simplices if mesh and where.at_vertices else _sides(where.shape)
+            if mesh and where.at_vertices:
+                middle = (points.min(0) + points.max(0)) / 2
+                corners = skin_of(cut_open(mesh, middle) if is_cut else mesh).simplices
+            else:
+                numbers = np.arange(len(points)).reshape(where.shape)
+                corners = _sides(numbers[:, is_cut * (where.shape[1] - 1) // 2 :])
             self.kind, self.shown = "surface", np.unique(corners)
             self._triangles = np.searchsorted(self.shown, corners)
         self._points = points[self.shown]
@@ -56,9 +64,9 @@ class Scene:
         return packed((self._points + self._motion.displacement(scalars)[self.shown]).T, "<f8")
 
 
-def _sides(shape: tuple[int, ...]) -> NDArray:
-    """[triangle, corner] on the six sides of a grid, facing outward."""
-    numbers, triangles = np.arange(np.prod(shape)).reshape(shape), []
+def _sides(numbers: NDArray) -> NDArray:
+    """[triangle, corner] on the six sides of a grid of point numbers, facing outward."""
+    triangles = []
     for axis, end in itertools.product(range(3), (0, -1)):
         side = np.moveaxis(numbers, axis, 0)[end]
         side = side.T if (axis == 1) != (end == 0) else side

@@ -17,7 +17,8 @@ const failed = (error) => say(error.message);
 
 const setup = await post("setup");
 const inputs = () => Object.fromEntries(setup.controls.map(({ name, value }) => [name, value]));
-const paint = painter(page.picture, setup.scene);
+// The scene that is on show, whole or cut open, and the function that paints on it.
+let onShow, paint;
 const showOutputs = setup.outputs.map(addOutput);
 // Counts the changes of the inputs, so that an answer to an earlier state can be told.
 let revision = 0;
@@ -57,7 +58,9 @@ function scale(frame, field) {
 const redraw = coalesced(async () => {
   const [field, time] = [page.field.value, setup.times ? Number(page.time.value) : 0];
   try {
-    const frame = await post("frame", { inputs: inputs(), field, time, view: page.view.value });
+    const scene = Number(page.cut.checked);
+    const frame = await post("frame", { inputs: inputs(), field, time, scene, view: page.view.value });
+    if (scene !== onShow) [onShow, paint] = [scene, painter(page.picture, setup.scenes[scene])];
     const values = unpack(frame.values, frame.double ? Float64Array : Float32Array);
     await paint(values, frame.points && unpack(frame.points), scale(frame, field), frame.view === "difference");
     showOutputs.forEach((show, i) => show(unpack(frame.outputs[i]), frame.solved && unpack(frame.solved[i]), time));
@@ -115,7 +118,8 @@ if (setup.times) {
   page.time.max = setup.times.length - 1;
   page.time.value = page.time.max;
 }
+page.cut.parentNode.hidden = setup.scenes.length < 2;
 page.save.hidden = !setup.controls.length;
 for (const control of setup.controls) addControl(page.controls, control, changed, failed);
-for (const node of [page.field, page.view, page.fit, page.time]) node.oninput = redraw;
+for (const node of [page.field, page.view, page.fit, page.cut, page.time]) node.oninput = redraw;
 changed();

@@ -9,12 +9,14 @@ const DIVERGING = [[0, "#2166ac"], [0.5, "#f0f0f0"], [1, "#b2182b"]];
 // While the hand moves, the colour scale may lag by this share of its length.
 const LAG = 0.1;
 
+let resting;
+
 export function painter(target, scene) {
   const names = Object.keys(scene.bounds);
   const nominal = unpack(scene.points);
   const figure = { line, image, surface }[scene.kind](scene, names, target);
   const refill = scene.kind === "surface" ? refiller(target, scene) : () => false;
-  let shown, resting;
+  let shown;
   return (values, moved, range, isDifference) => {
     const points = rows(moved ?? nominal, names.length);
     function paint() {
@@ -76,7 +78,7 @@ function image(scene) {
   const [across, up] = scene.shape;
   const [width, height] = Object.values(scene.bounds).map(([low, high]) => high - low);
   const toScale = Math.max(width / height, height / width) < 12 ? { scaleanchor: "x" } : {};
-  const axis = (text) => ({ title: { text }, constrain: "domain", showgrid: false, zeroline: false });
+  const axis = (text) => ({ title: { text }, range: [...scene.bounds[text]], constrain: "domain", showgrid: false, zeroline: false });
   return (values, [x, y], [zmin, zmax], colours) => [
     {
       type: "heatmap",
