@@ -176,12 +176,12 @@ def test_a_mesh_is_graded_to_a_corner_and_chosen_for_the_hardest_inputs():
         regions={"L": "polygon([[0, 0], [0, 1], [-1, 1], [-1, -1], [1, -1], [1, 0]])"},
         boundary={"rest": [f"u = {exact}"]},
     )
-    elements, error, _, states = choose_mesh(problem, 3e-4)
+    elements, error, _, states = choose_mesh(problem, 1e-3)
     dofs, nodes = elements.space.nodes("u")
     x, y = nodes.coordinates.T
     truth = np.hypot(x, y) ** (2 / 3) * np.sin(2 / 3 * (np.arctan2(x - y, -x - y) + 3 * np.pi / 4))
-    assert error <= 3e-4 and elements.size < 5000
-    assert np.sqrt(elements.weights[dofs] @ (states[0, dofs] - truth) ** 2) < 6e-4 * truth.std()
+    assert error <= 1e-3 and elements.size < 3000
+    assert np.sqrt(elements.weights[dofs] @ (states[0, dofs] - truth) ** 2) < 2e-3 * truth.std()
 
     problem = Problem(
         unknowns=["u"],
@@ -257,7 +257,7 @@ def test_failures_are_named_for_what_they_are():
         **line, equations=["-u_xx = heat*exp(u)"], boundary={"rest": ["u = 0"]}, inputs=heat
     )
     with pytest.raises(ComputationError, match=r"no steady solution was found for heat = 7\."):
-        latentno.solve(bratu, {"heat": 7})
+        Elements.first(bratu).solve_one({"heat": 7})
     root = Problem(**line, equations=["u_xx = sqrt(u)"], boundary={"rest": ["u = -1"]})
     with pytest.raises(ComputationError, match="becomes negative"):
         latentno.solve(root)

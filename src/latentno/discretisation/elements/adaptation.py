@@ -53,10 +53,15 @@ class Pass:
     solution: Solution
     estimates: list[Estimate]
     work: float
+    pressure_slack: float
 
     @property
     def error(self) -> float:
-        first, *others = (own.error for own in self.estimates)
+        slack = dict.fromkeys(self.elements.form.equations.velocities, self.pressure_slack)
+        first, *others = (
+            max(error / slack.get(name, 1) for name, error in own.unknowns.items())
+            for own in self.estimates
+        )
         return max([first, *(error / _AT_CORNERS for error in others)])
 
     @property
@@ -141,7 +146,9 @@ class Adaptation:
         times: NDArray | None,
         tolerance: float,
         budget: Budget,
+        pressure_slack: float = 1.0,
     ) -> None:
+        self._pressure_slack = pressure_slack
         self._problem, self._samples, self._times = problem, list(samples), times
         self._tolerance, self._budget = tolerance, budget
         self._cuts: Cuts = cuts_at(space_features(problem, samples[0]))
@@ -160,7 +167,7 @@ class Adaptation:
             if is_met and (best.output_error <= self._tolerance or best.work > _FOR_OUTPUTS):
                 break
             # Steps far more accurate than the mesh are wasted.
-            self._step_tolerance = caution * max(self._tolerance / 2, min(best.error, 0.1) / 50)
+            self._step_tolerance = caution * max(self._tolerance / 2, min(best.error, 0.1) / 25)
             try:
                 if (finer := self._refined(best, power)) is None:
                     break
@@ -226,7 +233,7 @@ class Adaptation:
             is_flow = self._problem.steady and not solution.system.is_linear
             if not index and work > _FOR_SAMPLES * (4 if is_flow else 1):
                 break
-        return Pass(elements, solutions[0], estimates, work)
+        return Pass(elements, solutions[0], estimates, work, self._pressure_slack)
 
     def _refined(self, last: Pass, power: float) -> Elements | None:
         """None if there is no room for more cells. Work grows as this `power` of their number."""

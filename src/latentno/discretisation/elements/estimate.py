@@ -31,10 +31,6 @@ class Estimate:
     # The higher order's solution; it may have only some of the times.
     finer: Solution
 
-    @property
-    def error(self) -> float:
-        return max(self.unknowns.values())
-
 
 def estimate(solution: Solution, tolerance: float) -> Estimate:
     """With time steps of a smaller `tolerance` than the solution's, it counts their error too."""

@@ -119,9 +119,13 @@ class Factorisation:
         if zero_pivot:
             raise RuntimeError("the matrix is singular")
         self.entries = band.size
-        return lambda b, transpose: dgbtrs(band, width, width, b[order], pivots, int(transpose))[0][
-            place
-        ]
+
+        def apply(right: NDArray, transpose: bool) -> NDArray:
+            # The tails of a front would decay into denormal numbers, which are very slow.
+            found = dgbtrs(band, width, width, right[order] + 1e-200, pivots, int(transpose))[0]
+            return found[place] + 1e-140 - 1e-140
+
+        return apply
 
     def _cholesky(self, matrix: sp.csr_matrix) -> Callable[[NDArray, bool], NDArray]:
         import ngsolve

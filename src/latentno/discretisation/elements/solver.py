@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.discretisation.base import Arrays, Report
+from latentno.discretisation.base import Arrays, Report, check_tolerance
 from latentno.discretisation.budget import DEFAULT_TIME_LIMIT, Budget, OutOfBudget
 from latentno.discretisation.elements.adaptation import Adaptation, first_elements
 from latentno.discretisation.elements.discretisation import Elements
@@ -15,8 +15,7 @@ from latentno.discretisation.elements.sample import Program
 from latentno.discretisation.elements.solution import Solution, solve
 from latentno.discretisation.switches import space_features
 from latentno.discretisation.where import Where
-from latentno.errors import ComputationError, InputError, warn
-from latentno.problem.axis import is_real
+from latentno.errors import ComputationError, warn
 from latentno.problem.problem import joined, sample_count, select
 from latentno.problem.symbols import Jet
 
@@ -24,6 +23,9 @@ DEFAULT_TOLERANCE = 1e-3
 # With no tolerance asked for: the work after which refinement stops, and the worst error that
 # is then still given, with a warning.
 _DEFAULT_WORK, _USABLE = 1.6e10, 0.1
+# By default a pressure may be estimated at this many times the tolerance: it is of low order,
+# so it gains most when the next order's solution is given.
+_PRESSURE_SLACK = 5
 # An output's error is warned of from this many times the tolerance.
 _OUTPUT_SLACK = 10
 # Errors are judged against the variation up to the last time wanted, however few times those are.
@@ -48,8 +50,7 @@ class Solver:
         seconds: float | None = None,
         report: Report | None = None,
     ) -> None:
-        if tolerance is not None and not (is_real(tolerance) and 0 < tolerance < 1):
-            raise InputError(f"the tolerance must be a number between 0 and 1; got {tolerance!r}.")
+        check_tolerance(tolerance)
         self._elements = self._latest = elements
         self._problem, self._where, self._refines = elements.problem, where, refines
         self._asked, self._tolerance = tolerance, tolerance or DEFAULT_TOLERANCE
@@ -97,14 +98,18 @@ class Solver:
         for name, error in self.output_errors.items():
             if name in self._where.names and error > _OUTPUT_SLACK * self._tolerance:
                 warn(
-                    f'the output "{name}" has an estimated error of {error:.1e}. A peak or a flux '
-                    "at a sharp corner has no limit to converge to: round the corner, or take "
-                    "a mean over a face. Otherwise lower mesh.size there."
+                    f'the output "{name}" has an estimated error of {error:.1e}. Lower mesh.size '
+                    "near it. If it is a peak or a flux at a sharp corner, it may have no finite "
+                    "value: round the corner, or take a mean over a face."
                 )
 
     @property
     def _is_prescribed(self) -> bool:
         return self._problem.domain.prescribed and self._asked is None
+
+    @property
+    def _keeps_order(self) -> bool:
+        return self._is_prescribed or bool(self._problem.table.mesh.order)
 
     def _plain(self, inputs: Arrays, budget: Budget) -> Solution:
         budget.status = f"solving for {self._elements.size:,} unknowns"
@@ -119,15 +124,15 @@ class Solver:
         features = [own[:4] for own in space_features(problem, inputs) if own.sample is not None]
         if features and features != self._features and not problem.domain.prescribed:
             self._latest, self._features = first_elements(problem, inputs), features
-        adaptation = Adaptation(problem, [inputs], self._times, self._tolerance, budget)
+        slack = 1 if self._asked or self._keeps_order else _PRESSURE_SLACK
+        adaptation = Adaptation(problem, [inputs], self._times, self._tolerance, budget, slack)
         last = adaptation.run(self._latest, not self._is_prescribed)
         (estimate,) = last.estimates
         self._latest, self.error = last.elements, max(self.error, last.error)
         for name, error in estimate.outputs.items():
             self.output_errors[name] = max(error, self.output_errors.get(name, 0))
         is_whole = len(estimate.finer.times) == len(last.solution.times)
-        keeps_order = self._is_prescribed or problem.table.mesh.order
-        return estimate.finer if is_whole and not keeps_order else last.solution
+        return estimate.finer if is_whole and not self._keeps_order else last.solution
 
     def _probes(self, solution: Solution, inputs: Arrays) -> Probes:
         where, own = self._where, solution.elements
