@@ -20,11 +20,11 @@ from latentno.recipes.reduced.trunk import Snapshot, Trunk
 # Projected solves in the survey, (fewest, most), of a steady problem and of one in time.
 _STEADY, _IN_TIME = (16, 400), (6, 32)
 # The survey may visit this many quadrature points, once for each iteration.
-_SURVEY_POINTS = 3e7
+_SURVEY_POINTS = 2e7
 # Every so-manieth solution takes no part in choosing the functions, and shows how many it takes.
 _HELD_OUT = 5
 # Products of two coefficients are left out if both are below this share of the solution.
-_SMALL_FACTOR = 1e-3
+_SMALL_FACTOR = 6e-3
 _EXAMPLES, _MOST_POINTS = 320, 1200
 # The states on which a rule is fitted are disturbed by this share of each coefficient's spread.
 _DISTURBANCE = 0.03
@@ -33,7 +33,9 @@ _DISTURBANCE = 0.03
 def survey(trunk: Trunk, tolerance: float, deadline: float, has_inputs: bool) -> list[Snapshot]:
     """Solutions of the projected equations for fresh draws, on the final grid in time."""
     fewest, most = _STEADY if trunk.grid.is_steady else _IN_TIME
-    work = max(trunk.full.pointwise.points, 1) * len(trunk.grid.times)
+    work = (1 + trunk.full.pointwise.points * (1 + trunk.span.linear.rows / 50)) * len(
+        trunk.grid.times
+    )
     count = int(np.clip(_SURVEY_POINTS / work, fewest, most)) if has_inputs else 1
     found, failed = [], []
     for _ in range(count):

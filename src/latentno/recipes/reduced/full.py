@@ -73,21 +73,25 @@ class Pointwise:
     def bind(self, cases: Cases) -> list[BoundRule]:
         return [BoundRule(rule, cases) for rule in self.rules]
 
-    def restricted(self, spaces: Spaces) -> Spaces:
-        if not self._units and len(self.support) == self._size:
-            return spaces
+    def restricted(self, spaces: Spaces, dtype: type = float) -> Spaces:
         true, units = np.split(self.support, [np.searchsorted(self.support, self._size)])
         trial = np.pad(spaces.trial[true], ((0, len(units)), (0, 0)))
         test = np.vstack([spaces.test[true], np.eye(spaces.test.shape[1])[units - self._size]])
-        return Spaces(trial, test, spaces.leading)
+        return Spaces(
+            trial.astype(dtype, copy=False), test.astype(dtype, copy=False), spaces.leading
+        )
 
     def projected(self, rules: Sequence[BoundRule], restricted: Spaces, state: State) -> Any:
         """Wᵀ R(V c), or 0 if there are no integrals."""
+        dtype = restricted.trial.dtype
         nodal = [
-            apply(restricted.trial, part) if order in self.orders | {0} else None
+            apply(restricted.trial, part.astype(dtype)).astype(float)
+            if order in self.orders | {0}
+            else None
             for order, part in enumerate(state)
         ]
-        return sum(apply(restricted.test.T, rule.residual(nodal)) for rule in rules)
+        total = sum(rule.residual(nodal) for rule in rules)
+        return apply(restricted.test.T, total.astype(dtype)) if rules else 0.0
 
 
 def _plain_table(tables: dict[Jet, Any], jet: Jet) -> Any:

@@ -123,7 +123,12 @@ class ReducedOperator(MeshOperator):
         gated = size + len(self._filters) * min(size, _FILTERED)
         count = (self._stages + self._probes) * (size + gated)
         gates = MLP([self._features, _GATE_WIDTH, count], random, gain=0) if count else None
-        return ReducedNetwork(core, gates, [jnp.zeros((size, size)), jnp.zeros((size, gated))] * bool(count), Dense(self._features, _BRANCH_WIDTH, random))
+        return ReducedNetwork(
+            core,
+            gates,
+            [jnp.zeros((size, size)), jnp.zeros((size, gated))] * bool(count),
+            Dense(self._features, _BRANCH_WIDTH, random),
+        )
 
     @functools.cached_property
     def _time_features(self) -> NDArray:
@@ -159,7 +164,10 @@ class ReducedOperator(MeshOperator):
     def _latent(self, network: ReducedNetwork, encoded: Array) -> Array:
         core, matrix = network.core, network.factors.matrix
         assert isinstance(core.branch, MLP)
-        branch, trunk = _through(core.branch, encoded, 1 + matrix[:-1].T @ encoded + matrix[-1:].T), _through(core.trunk, self._time_features)
+        branch, trunk = (
+            _through(core.branch, encoded, 1 + matrix[:-1].T @ encoded + matrix[-1:].T),
+            _through(core.trunk, self._time_features),
+        )
         if self.model.grid.is_steady:
             trunk = 1 + 0.1 * trunk
         parts = [jnp.split(part, part.shape[0] // core.size) for part in (branch, trunk)]

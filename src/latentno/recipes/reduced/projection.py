@@ -21,7 +21,7 @@ _CHUNK = 4096
 # By degree in the unknowns: the tolerance of empirical interpolation, and the most numbers that a
 # tensor may hold. Past those, a quadrature rule is cheaper.
 _TOLERANCE = (1e-5, 3e-6, 1e-5)
-_LARGEST = (60_000, 400_000, 1_200_000)
+_LARGEST = (60_000, 400_000, 1_600_000)
 _MOST_MODES = (256, 48, 12)
 
 

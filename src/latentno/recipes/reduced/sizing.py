@@ -29,13 +29,16 @@ from latentno.recipes.reduced.draws import Draws
 from latentno.recipes.reduced.form import BoundForm, Form
 from latentno.recipes.reduced.model import Encoding, ProjectedModel, features
 from latentno.recipes.reduced.outputs import OutputProjector, movers_of
-from latentno.recipes.reduced.trunk import MOST_FUNCTIONS, Snapshot, Trunk
+from latentno.recipes.reduced.trunk import MOST_FUNCTIONS, TOLERATED, Snapshot, Trunk
 from latentno.training.components import principal_components
 
 # The relative error that the trunk, the elements in time and the quadrature each aim at.
 TOLERANCE = 1e-4
-# Functions beyond the usual number are kept only to get down to this error. By steady or not.
-_TOLERATED, _USUAL = 2e-3, {True: 96, False: 48}
+# The usual number of functions: in time; if steady; and if the inputs are also so few numbers that
+# a network can make use of more. Functions beyond it are kept only to get down to `TOLERATED`.
+_IN_TIME, _STEADY, _STEADY_AND_FEW, _FEW_NUMBERS = 32, 48, 96, 16
+# The trunk grows to this multiple of what is to be kept.
+_SURPLUS = 1.75
 # The shares of the time left by which the trunk, and then the survey, are to end.
 _TRUNK_SHARE, _SURVEY_SHARE = 0.3, 0.38
 _FIRST_ELEMENTS, _MOST_SWITCHES = 6, 60
@@ -62,22 +65,28 @@ def make_plan(
     encodings = _encodings(draws, model.components or _COMPONENTS)
     scalars = {name: e for name, e in encodings.items() if not problem.inputs[name].axes}
     say("solving at the nominal inputs")
-    nominal = elements.solve_one(draws.nominal, None if grid.is_steady else grid.edges[1:], 3e-3).T
+    nominal = getattr(elements, "nominal", None)
+    if nominal is None:
+        nominal = elements.solve_one(
+            draws.nominal, None if grid.is_steady else grid.edges[1:], 3e-3
+        )
+    nominal = nominal.T
     trunk = Trunk(problem, elements, draws, grid, nominal, lambda v: features(scalars, v, np)[:, 0])
-    usual, left = _USUAL[grid.is_steady], deadline - begun
-    most = min(MOST_FUNCTIONS, round(1.5 * model.modes[0]) + 8 if model.modes else 2 * usual + 32)
+    is_few = sum(encoding.axes.shape[1] for encoding in encodings.values()) <= _FEW_NUMBERS
+    usual = _IN_TIME if not grid.is_steady else _STEADY_AND_FEW if is_few else _STEADY
+    most, left = round(_SURPLUS * (model.modes or [usual])[0]) + 4, deadline - begun
     trunk.grow(TOLERANCE, most, begun + _TRUNK_SHARE * left, say)
     say("surveying the projected equations")
     surveyed = survey(trunk, TOLERANCE, begun + _SURVEY_SHARE * left, bool(problem.inputs))
 
     def count(errors: NDArray) -> int:
         needed, least = (
-            int((errors > max(e, trunk.error / 2)).sum()) for e in (TOLERANCE, _TOLERATED)
+            int((errors > max(e, trunk.error / 2)).sum()) for e in (TOLERANCE, TOLERATED)
         )
-        return model.modes[0] if model.modes else max(min(needed, usual), min(least, 2 * usual))
+        return model.modes[0] if model.modes else max(min(needed, usual), min(least, 3 * usual))
 
     compressed = compress(trunk, [*trunk.snapshots, *surveyed], count)
-    truncation = math.hypot(compressed.error, trunk.error)
+    truncation = math.hypot(compressed.error, trunk.error, trunk.time_error)
     say(
         f"leaving the mesh behind {len(surveyed)} surveyed, {compressed.trunk} leading {compressed.spaces.leading} error {compressed.error:.1e}"
     )
@@ -253,7 +262,10 @@ def _sizes(model: ProjectedModel, problem: Problem) -> dict[str, dict[str, Any]]
         sizes = {"latent": 32 if numbers <= 32 else 96, "terms": 1, "width": 96, "depth": 2}
         return {
             "model": sizes | {"stages": stages, "components": _COMPONENTS},
-            "training": {"batch": 64, "learning_rate": 6e-3},
+            "training": {
+                "batch": 32 if model.equations.cost > 100_000 else 64,
+                "learning_rate": 6e-3,
+            },
         }
     sizes = {"latent": 16, "terms": 8, "width": 32, "depth": 1, "stages": 1 + (numbers > 24)}
     return {

@@ -17,7 +17,7 @@ from latentno.recipes.reduced.quadrature import sampled
 from latentno.recipes.reduced.sites import Cases
 
 # Points drawn for the Jacobian of the terms that are no matrices: for each function, and at least.
-_POINTS_EACH, _FEWEST_POINTS = 24, 1500
+_POINTS_EACH, _FEWEST_POINTS = 12, 1500
 
 
 class Linearisation(NamedTuple):
@@ -68,7 +68,7 @@ class Span:
         self.linear = Form(
             len(self.spaces.test.T), merged(self.full.blocks(self.spaces, linear)), []
         )
-        self.restricted = self.full.pointwise.restricted(self.spaces)
+        self.restricted = self.full.pointwise.restricted(self.spaces, np.float32)
         self._sample()
 
     def _sample(self) -> None:

@@ -23,7 +23,10 @@ from latentno.recipes.reduced.scales import Scales
 from latentno.recipes.reduced.sites import apply
 from latentno.recipes.reduced.span import Linearisation, Span
 
-MOST_FUNCTIONS, _MOST_ELEMENTS, _MOST_ROUNDS = 256, 40, 40
+MOST_FUNCTIONS, _MOST_ROUNDS = 256, 40
+# Past the usual numbers of functions and of elements in time, more are added only for this error.
+TOLERATED = 2.5e-3
+_USUAL_ELEMENTS, _MOST_ELEMENTS = 18, 64
 # How far towards the priors' draws the first rounds of a nonlinear problem go.
 _RAMP = (0.3, 0.55, 0.8)
 # A round that leaves more than this share of the error has stalled, and earns a factorisation.
@@ -83,7 +86,7 @@ class Trunk:
         self.snapshots: list[Snapshot] = []
         self._guesses: list[tuple[NDArray, NDArray]] = []
         self.sizes_when_added: list[float] = []
-        self.error, self._drawn = np.inf, 0
+        self.error, self.time_error, self._drawn = np.inf, 0.0, 0
         fixed = ~elements.free
         nominal -= boundary @ np.linalg.lstsq(boundary[fixed], nominal[fixed])[0]
         nominal[fixed] = 0
@@ -213,12 +216,15 @@ class Trunk:
                 f"learning the trunk: {size} functions, error {self.error:.1e}"
                 + f" failed {len(failed)} elements {self.grid.shape[1]} {time.monotonic() - begun:.1f}s"
             )
-            is_done = max(self.error, before / 10) < tolerance and reach == 1 and is_timely and not failed
+            is_done = (
+                max(self.error, before / 10) < tolerance and reach == 1 and is_timely and not failed
+            )
             is_late = 2 * time.monotonic() - begun > deadline
-            if (self.error < 10 * tolerance or is_late or size >= most) and reach == 1:
+            limit = min(most if self.error < TOLERATED / 2 else 3 * most, MOST_FUNCTIONS)
+            if (self.error < TOLERATED or is_late or size >= limit) and reach == 1:
                 self.snapshots += [snapshot for snapshot, converged in solved if converged]
-            self._add(corrections, tolerance / 3, max(0, most - size))
-            if is_done or (is_late and reach == 1) or (size >= most and is_timely):
+            self._add(corrections, tolerance / 3, max(0, limit - size))
+            if is_done or (is_late and reach == 1) or (size >= limit and is_timely):
                 break
             if self.error > _STALLED * before and self.error > tolerance:
                 self._factorise(*worst)
@@ -298,7 +304,9 @@ class Trunk:
         for inputs, grid, state, size in snapshots:
             start = root @ self.span.start(inputs, grid)[0][:, :, 0]
             errors.append(grid.errors(root @ state[0][:, :, 0], start) / size**2)
-        most = max(_MOST_ELEMENTS, 5 * len(self.grid.restarts))
+        most = _USUAL_ELEMENTS + 4 * (len(self.grid.restarts) - 1)
+        if np.mean(errors, 0).sum() > (TOLERATED / 2) ** 2 and self.grid.shape[1] >= most:
+            most, tolerance = most + _MOST_ELEMENTS - _USUAL_ELEMENTS, max(tolerance, TOLERATED / 2)
         before, self.grid = self.grid, self.grid.refined(np.mean(errors, 0), tolerance, most)
         self.time_error = float(np.sqrt(np.mean(errors, 0).sum()))
         return len(before.edges) == len(self.grid.edges) or self.time_error < 2 * tolerance
