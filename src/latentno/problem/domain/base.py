@@ -64,7 +64,7 @@ class Domain(ABC):
 
     @abstractmethod
     def mesh(self, sizing: float = 1.0, cuts: Cuts | None = None) -> Mesh:
-        """The first mesh: coarse unless prescribed. `sizing` multiplies the lengths of its cells."""
+        """The first mesh: coarse unless prescribed. `sizing` multiplies its cells' lengths."""
 
     @abstractmethod
     def refine(self, mesh: Mesh, ratios: Floats, cuts: Cuts | None = None) -> Mesh:

@@ -136,7 +136,7 @@ def _lattice(cell: ReferenceCell, order: int) -> Floats:
 def _polynomials(cell: ReferenceCell, order: int) -> tuple[Indices, Floats]:
     """The monomials' powers, and the inverse of their Vandermonde matrix at the nodes."""
     powers = _powers(cell, order)
-    return powers, np.linalg.inv(_monomials(cell.nodes(order), powers))
+    return powers, np.linalg.inv(_monomials(cell.nodes(order), powers)).astype(float)
 
 
 def _cell(kind: str, vertices: str, edges: str, facets: str, facet_kind: str) -> ReferenceCell:

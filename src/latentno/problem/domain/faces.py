@@ -107,27 +107,31 @@ class FaceTests:
             beside = points + (side - distance)[:, None] * normal
             truths[cutter.comparison] = evaluate(level, values, beside) < 0
             results.append(list(self._results(truths).values()))
-        return np.not_equal(*results).any(axis=0)
+        return np.not_equal(results[0], results[1]).any(axis=0)
 
     def on_facets(self, mesh: Mesh, values: Values, pull: float = 0.0) -> dict[str, Mask]:
         """[facet, place]: the tests at the centres of the boundary's facets.
 
         With `pull`, at that share of the way from the centre to each vertex. Only nodes are on
-        the true boundary, so each level is evaluated there and interpolated.
+        the true boundary, so a comparison on which they all agree holds for their whole facet.
         """
-        facets, order = mesh.boundary, 1 if mesh.faceted else 2
-        nodes = mesh.points[mesh.facet_nodes(facets)]
+        facets = mesh.boundary
+        numbers = mesh.facet_nodes(facets)
+        nodes, is_true = mesh.points[numbers], (numbers < mesh.vertex_count) | (not mesh.faceted)
         weights = np.zeros((len(nodes), 4 if pull else 1, nodes.shape[1]))
         for index, block in enumerate(mesh.blocks):
             cell = block.cell.facet_cell
             corners = cell.vertices[np.arange(weights.shape[1]) % len(cell.vertices)]
-            shape = cell.shape(order, cell.centre + pull * (corners - cell.centre))
+            shape = cell.shape(2, cell.centre + pull * (corners - cell.centre))
             weights[facets.block == index, :, : shape.shape[1]] = shape
+        places = np.hstack([nodes, nodes[:, :1] + weights @ (nodes - nodes[:, :1])])
         truths = []
         for comparison in self._comparisons:
-            level = evaluate(comparison.level, values, nodes)
-            between = level[:, :1] + np.einsum("fpn,fn->fp", weights, level - level[:, :1])
-            truths.append(_holds(comparison, between, values, hull(mesh.points)))
+            levels = evaluate(comparison.level, values, places)
+            held = _holds(comparison, levels, values, hull(mesh.points))
+            at_nodes, within = np.split(held, [nodes.shape[1]], axis=1)
+            agreed = ((at_nodes == at_nodes[:, :1]) | ~is_true).all(axis=1, keepdims=True)
+            truths.append(np.where(agreed, at_nodes[:, :1], within))
         return self._results(truths)
 
     def marked(self, mesh: Mesh) -> Mesh:

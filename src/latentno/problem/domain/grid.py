@@ -1,6 +1,6 @@
 """Tensor-product meshes of lines, quadrilaterals or hexahedra, for shapes made of boxes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,7 @@ GRADING = 0.5
 _KINDS = ("line", "quad", "hexahedron")
 
 
-def merged_breaks(kept: Floats, more: Sequence[float], gap: float) -> Floats:
+def merged_breaks(kept: Floats, more: Iterable[float], gap: float) -> Floats:
     """The sorted coordinates, and those of `more` between them that are a `gap` from all others."""
     for value in sorted(more):
         if kept[0] < value < kept[-1] and np.abs(kept - value).min() > gap:
@@ -83,7 +83,7 @@ def grid_mesh(
     periodic: tuple[int, ...],
 ) -> Mesh:
     """The cells of the grid that lie in a region."""
-    check_node_count(np.prod([2.0 * len(line) - 1 for line in lines]))
+    check_node_count(float(np.prod([2.0 * len(line) - 1 for line in lines])))
     cell, shape = CELLS[_KINDS[len(lines) - 1]], [len(line) for line in lines]
     held = _regions(lines, regions)
     corners = np.argwhere(held >= 0)[:, None] + cell.vertices.astype(int)
@@ -107,7 +107,7 @@ def filled_bounds(regions: Sequence[Solid]) -> Floats:
 
 
 def cell_limits(corners: Floats, lengths: Floats) -> list[Floats]:
-    """Limits for each axis, from boxes by their points [box, point, axis] and lengths [box, axis]."""
+    """Limits for each axis, from boxes: their points [box, point, axis] and lengths [box, axis]."""
     rows = np.stack([corners.min(axis=1), corners.max(axis=1), lengths], axis=-1)
     ordered = [own[np.lexsort(own.T[::-1])] for own in rows.transpose(1, 0, 2)]
     return [own[np.append(True, np.diff(own[:, :2], axis=0).any(axis=1))] for own in ordered]

@@ -47,7 +47,7 @@ class Locator:
         return Location(block, cell - self._starts[block], reference, np.isfinite(gap))
 
     def _search(self, points: Floats, cell: Indices, reference: Floats, gap: Floats) -> None:
-        """Fill in the nearest cell of each point, trying its candidates by their centres' distance."""
+        """Fill in the nearest cell of each point, trying the nearer centres first."""
         point, candidate = self._candidates(points)
         distance = np.square(points[point] - self._centres[candidate]).sum(axis=1)
         order = np.lexsort((distance, point))
@@ -68,7 +68,7 @@ class Locator:
     def _candidates(self, points: Floats) -> tuple[Indices, Indices]:
         """The pairs of a point and a cell whose box holds it."""
         signed = np.hstack([points, -points])
-        point, node = np.arange(len(points)), np.zeros(len(points), np.int64)
+        point, node = np.indices((len(points), 1)).reshape(2, -1)
         for boxes in self._levels:
             point, node = point.repeat(2), (2 * node[:, None] + [0, 1]).ravel()
             holds = (boxes.take(node, axis=0) <= signed.take(point, axis=0)).all(axis=1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from latentno.problem.domain.cells import Floats
+from latentno.problem.domain.cells import Floats, Indices
 from latentno.problem.expressions import Scope, parse_expression
 from latentno.problem.symbols import Jet
 
@@ -26,7 +26,7 @@ class Motion:
     inputs: tuple[str, ...]
     constants: Mapping[str, float]
     variables: tuple[str, ...]
-    powers: Floats
+    powers: Indices
     coefficients: Floats
 
     @cached_property

@@ -44,7 +44,7 @@ def cube_rule(dimension: int, degree: int) -> Rule:
 
 @cache
 def simplex_rule(dimension: int, degree: int) -> Rule:
-    """A symmetric rule, or else Gauss-Jacobi rules on the cube collapsed by ξₖ = sₖ ∏ⱼ₍ⱼ<ₖ₎(1 - sⱼ)."""
+    """A symmetric rule, or Gauss-Jacobi rules collapsed by ξₖ = sₖ (1 - s₁) ... (1 - sₖ₋₁)."""
     known = [key for key in _SYMMETRIC if key[0] == dimension and key[1] >= degree > 1]
     if not known:
         points, weights = _product(list(range(dimension))[::-1], degree)

@@ -109,7 +109,7 @@ def _factor(text: str, numbers: Numbers) -> Shape:
     def at(values: Values) -> Solid:
         given = [np.reshape([evaluate(e, values) for e in own.flat], own.shape) for own in arrays]
         try:
-            return _solid(name, base and base.at(values), given)
+            return _solid(name, base.at(values) if base else None, given)
         except _Degenerate as fault:
             raise syntax.refusal(fault.args[0], text, "Correct its numbers.") from None
 

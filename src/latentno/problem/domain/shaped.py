@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from latentno.errors import InputError
 from latentno.problem.domain import grid
 from latentno.problem.domain.base import Cuts, Domain, Sizes, empty_region
 from latentno.problem.domain.cad.mesher import Frame, Mesher, region_volumes
@@ -21,6 +22,8 @@ from latentno.problem.schema import located
 
 # Shapes made of boxes get a grid, unless their sides alone cut it into more cells than this.
 _MOST_GRID_BLOCKS = 400
+# With fewer cells along a radius, their curved sides bulge through them as a hole grows.
+_MOVING_PER_RADIUS = 1.6
 
 
 class ShapedDomain(Domain):
@@ -63,7 +66,7 @@ class ShapedDomain(Domain):
         return self._moving(1.0, cuts or {}, (mesh, np.reshape(ratios, (mesh.cell_count, -1))))
 
     def _moving(self, sizing: float, cuts: Cuts, old: tuple[Mesh, Floats] | None) -> Mesh:
-        """The mesh with its faces and motion. Where the motion folds a few cells, they are halved."""
+        """The mesh with its faces and motion. A few cells that fold are made smaller."""
         mesh = self._marked(self._meshed(sizing, cuts, old))
         if not self.shape_inputs:
             return mesh
@@ -75,7 +78,9 @@ class ShapedDomain(Domain):
             except Folded as folded:
                 if folded.cells.mean() > 0.02:
                     raise InputError(str(folded)) from None
-                old = mesh, np.where(folded.cells, 0.4, 1.0)[:, None]
+                vertices = mesh.blocks[0].vertices
+                around = np.isin(vertices, vertices[folded.cells]).any(axis=1)
+                old = mesh, np.where(around, 0.5, 1.0)[:, None]
             mesh = self._marked(self._meshed(sizing, cuts, old))
         return Morph(mesh, self.solids, self._tests, self._numbers, cuts).moving_mesh()
 
@@ -87,10 +92,12 @@ class ShapedDomain(Domain):
         if breaks is not None:
             return self._grid(breaks, sizing, old)
         frame, values = Frame.around(self._nominal_bounds), self._numbers.nominal
+        least = old and (old[0], old[1].min(axis=1))
+        per_radius = _MOVING_PER_RADIUS if self.shape_inputs else 1.0
         with Worker() as worker:
             volumes = self._build(worker, frame, self._solids)
             mesher = Mesher(worker, frame, volumes, self._tests, values, cuts, self._periodic)
-            return mesher.mesh(self._sizes, sizing, old and (old[0], old[1].min(axis=1)))
+            return mesher.mesh(self._sizes, sizing, least, per_radius)
 
     def _build(self, worker: Worker, frame: Frame, solids: list[Solid]) -> dict[str, float]:
         placed = [solid.placed(frame.shift, frame.scale) for solid in solids]
@@ -164,7 +171,11 @@ class ShapedDomain(Domain):
                 with Worker() as worker:
                     for index, case in enumerate(cases):
                         self._build(worker, frame, case)
-                        tight = frame.outward(worker("bounds").T).T
+                        tight = hull(
+                            np.vstack(
+                                [frame.outward(worker("edge_corners")), exposed_samples(case)[0]]
+                            )
+                        )
                         agrees = np.abs(tight - boxes[index]) < 1e-6 * size.max()
                         boxes[index] = np.where(agrees, boxes[index], tight)
         if not np.isfinite(boxes[0]).all():

@@ -44,7 +44,7 @@ class Box(Solid):
         return self.ends
 
     def contains(self, points: Floats) -> Mask:
-        return ((points >= self.ends[:, 0]) & (points <= self.ends[:, 1])).all(axis=1)
+        return np.asarray(((points >= self.ends[:, 0]) & (points <= self.ends[:, 1])).all(axis=1))
 
     def surfaces(self) -> Iterator[Surface]:
         for axis, ends in enumerate(self.ends):
@@ -193,7 +193,7 @@ class Combination(Solid):
         if self.operator == "*":
             low, high = boxes[..., 0].max(axis=0), boxes[..., 1].min(axis=0)
             return np.column_stack([low, np.maximum(low, high)])
-        return boxes[0] if self.operator == "-" else hull(np.vstack(boxes.transpose(0, 2, 1)))
+        return boxes[0] if self.operator == "-" else hull(np.hstack(list(boxes)).T)
 
     def contains(self, points: Floats) -> Mask:
         held = self.operands[0].contains(points)

@@ -105,7 +105,7 @@ class Round(Surface):
     def carry(self, points: Floats, other: "Round") -> Floats:
         """The affine map that takes this surface to another with the least turn."""
         relative = points - self.centre
-        unit, along = relative @ self.shrink, 0.0
+        unit, along = relative @ self.shrink, 0 * relative
         if self.axis.any():
             old, new = (axis / np.linalg.norm(axis) for axis in (self.axis, other.axis))
             unit = unit - np.outer(unit @ new, old + new) / (1 + old @ new)

@@ -1,1 +1,1 @@
-"""Meshing shapes and STEP files with OpenCASCADE and Netgen, which run in a process of their own."""
+"""Meshing shapes and STEP files with OpenCASCADE and Netgen, in a process of their own."""

@@ -58,7 +58,10 @@ def build(solid: solids.Solid) -> Any:
         case solids.Polygon(corners):
             return _polygon(corners if solid.area() > 0 else corners[::-1])
         case solids.Ellipsoid(centre, radii) if len(centre) == 3:
-            return occ.Sphere(_point(centre), radii[0])
+            ball = occ.Sphere(_point(centre), radii[0])
+            # Curved both ways, it loses up to 1% of its volume to cells that suit a cylinder.
+            ball.faces.maxh = radii[0] / 2
+            return ball
         case solids.Ellipsoid(centre, radii):
             return _ellipse(
                 centre, np.eye(3)[2], np.eye(3)[radii.argmax()], radii.max(), radii.min()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -114,7 +115,10 @@ class Mesher:
                 chosen.append(index)
         self._worker("imprint", chosen)
 
-    def mesh(self, sizes: Sizes, sizing: float, old: tuple[Mesh, Floats] | None = None) -> Mesh:
+    def mesh(
+        self, sizes: Sizes, sizing: float, old: tuple[Mesh, Floats] | None, per_radius: float = 1.0
+    ) -> Mesh:
+        """`old` is a mesh and its ratios. A radius of curvature has `per_radius` cells or more."""
         rules, scale = self._rules, self._frame.scale * sizing
         dimension = CELLS[rules.kind].dimension
         default = (self._volumes.sum() / rules.cells / rules.volume) ** (1 / dimension) * sizing
@@ -125,7 +129,7 @@ class Mesher:
         check_node_count(rules.nodes * cells / rules.stretch**dimension)
         settings = {
             "maxh": longest,
-            "curvaturesafety": max(rules.per_radius / sizing, 1.0),
+            "curvaturesafety": max(rules.per_radius / sizing, per_radius),
             "grading": rules.grading,
         }
         by_piece: dict[int, float] = {}
@@ -178,7 +182,11 @@ class Mesher:
         If Netgen fails, it is asked to resolve narrow gaps, and then to halve all sizes as well.
         """
         finer = {"maxh": settings["maxh"] / 2, "curvaturesafety": 2 * settings["curvaturesafety"]}
-        attempts = [{"closeedgefac": None}, {"closeedgefac": 0.7}, {"closeedgefac": 1.5} | finer]
+        attempts: list[dict[str, Any]] = [
+            {"closeedgefac": None},
+            {"closeedgefac": 0.7},
+            {"closeedgefac": 1.5} | finer,
+        ]
         for attempt in attempts:
             try:
                 answer = self._worker("mesh", {**settings, **attempt}, *sizes, MAX_NODES // 2)

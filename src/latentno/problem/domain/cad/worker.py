@@ -18,6 +18,8 @@ from latentno.problem.domain.solids import Solid
 from latentno.problem.domain.surfaces import Plane, Surface
 
 _MOST_BYTES = 6 * 2**30
+# The pole of a sphere is an edge shorter than this. Asking for its points crashes the kernel.
+_POINT = 1e-6
 
 
 class Model:
@@ -76,6 +78,11 @@ class Model:
     def bounds(self) -> Floats:
         return kernel.bounds_of(self._shape)[: self._dimension]
 
+    def edge_corners(self) -> Floats:
+        """The corners of boxes around the edges, which the kernel makes tighter than a face's."""
+        edges = [edge for edge in kernel.cells_of(self._shape, 1) if edge.mass > _POINT]
+        return np.vstack([kernel.bounds_of(edge).T for edge in edges])[:, : self._dimension]
+
     def _pieces(self) -> list[Any]:
         return kernel.cells_of(self._shape, self._dimension - 1)
 
@@ -118,11 +125,10 @@ class Model:
                 smaller = min(kept, piece.mass - kept)
                 if smaller < 1e-9 * piece.mass:
                     continue
-                # The pole of a sphere is an edge of no length, which has no points to ask for.
                 edges = [
                     e
                     for e in kernel.cells_of(part, dimension - 2)
-                    if dimension == 2 or e.mass > 1e-6
+                    if dimension == 2 or e.mass > _POINT
                 ]
                 rims = [(own, self._along(own)) for own in edges]
                 rims = [rim for rim in rims if np.abs(surface.offset(rim[1])[0]).max() < 1e-5]
@@ -210,8 +216,9 @@ def serve() -> None:
         )
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     model = Model()
-    while sys.stdin.buffer.peek(1):
-        method, arguments = pickle.load(sys.stdin.buffer)
+    calls = os.fdopen(0, "rb")
+    while calls.peek(1):
+        method, arguments = pickle.load(calls)
         try:
             answer = True, getattr(model, method)(*arguments)
         except Exception as error:

@@ -45,8 +45,8 @@ def as_mesh(contents: Contents, scale: float) -> Mesh:
     mesh, vertex = _geometry(_coordinates(contents, kept, dimension) * scale, kept, names, region)
     _check_cells(mesh)
     facet_sets = {name: list(own) for name, own in contents.facet_sets.items()}
-    for name, own in cell_sets.items():
-        found = [nodes[np.isin(numbers, own)] for nodes, numbers in lower]
+    for name, listed in cell_sets.items():
+        found = [nodes[np.isin(numbers, listed)] for nodes, numbers in lower]
         facet_sets.setdefault(name, []).extend(found)
     return replace(mesh, faces=_faces(mesh, vertex, facet_sets, node_sets, contents.outer))
 

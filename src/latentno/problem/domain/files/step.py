@@ -83,7 +83,7 @@ class Part:
 
 
 class StepDomain(Domain):
-    """Each solid is a region, and solids of one name are one. Where two overlap, the later holds."""
+    """Solids of one name are a region. Where two overlap, the later holds."""
 
     def __init__(self, part: Part, tests: FaceTests, sizes: Sizes) -> None:
         self._part, self._tests, self._sizes = part, tests, sizes

@@ -47,7 +47,7 @@ def _values(variables: Floats, powers: Indices) -> Floats:
 
 
 def _monomials(variables: Floats, scores: Floats, tolerance: float, linear: bool) -> Indices:
-    """The powers [monomial, variable]: first those of degree one that help, then their multiples."""
+    """The powers [monomial, variable]: each is a small multiple of one chosen before it."""
     singles = np.eye(variables.shape[1], dtype=np.int64)
     powers, basis = singles[:0], np.zeros((len(scores), 0))
     while len(powers) < len(scores) // 4 and np.abs(scores).sum(axis=1).max() > tolerance:

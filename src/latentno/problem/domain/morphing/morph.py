@@ -1,4 +1,4 @@
-"""The motion of a mesh over the ranges of its shape inputs, and the ranges that it cannot follow."""
+"""The motion of a mesh over the ranges of its shape inputs, and those that it cannot follow."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -80,7 +80,7 @@ class Morph:
         self._holds += rim_nodes(mesh, tests, numbers.nominal)
         self._family = self._families()
         sides = np.abs(mesh.points[:, :, None] - self._bounds) < 1e-9 * mesh.extent
-        pinned = sides[:, list(mesh.periodic)].any(axis=(1, 2))
+        pinned = np.asarray(sides[:, list(mesh.periodic)].any(axis=(1, 2)))
         self._tracker = Tracker(mesh, facets, self._nominal, self._holds, self._family, pinned)
 
     def _surfaces(self, values: Values) -> list[Surface]:
@@ -88,7 +88,7 @@ class Morph:
         return own + self._cuts + [c.surface for c in self._tests.cutters(values, self._bounds)]
 
     def _families(self) -> Indices:
-        """For each surface, the first that coincides with it at the nominal and at random inputs."""
+        """For each surface, the first that coincides with it at nominal and at random inputs."""
         from scipy.spatial import KDTree
 
         probes = self._bounds[:, 0] + self._mesh.extent * self._rng.random(
@@ -145,12 +145,12 @@ class Morph:
         if folded.any():
             first = cases[folded.any(axis=1).argmax()]
             refusal = self._refusal(first, "the mesh folds over as it follows the shape")
-            raise Folded(str(refusal), folded.any(axis=0))
+            raise Folded(str(refusal), np.asarray(folded.any(axis=0)))
         texts, modes = self._fit(extremes[len(alone) :] or alone)
         if not len(modes.shapes):
             return mesh
         displacements = np.array([extended(own.reshape(len(skin), -1)) for own in modes.shapes])
-        used = modes.powers.any(axis=0)
+        used = modes.powers.sum(axis=0) > 0
         variables = tuple(text for text, kept in zip(texts, used, strict=True) if kept)
         motion = Motion(
             displacements,
@@ -199,7 +199,8 @@ class Morph:
             if not (expression.is_polynomial() and sympy.total_degree(expression) <= 1):
                 candidates.setdefault(expression, text)
         centre = np.array([evaluate(own, numbers.nominal) for own in candidates])
-        cases, rows = list(corners), []
+        cases = list(corners)
+        rows: list[Floats] = []
         for count, linear in ((4 * len(candidates) + 8, True), (120, False), (480, False)):
             cases += self._samples(max(count - len(cases), 8))
             rows += [(self._tracked(own) - mesh.points)[skin].ravel() for own in cases[len(rows) :]]
