@@ -1,5 +1,7 @@
 """Windows that end on the switches, and a model that learns a short event through them."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from builders import problem, scalar
@@ -7,6 +9,8 @@ from builders import problem, scalar
 import latentno
 from latentno.models.settings import merge
 from latentno.recipes.default import survey
+from latentno.recipes.default.loss import ProjectedLoss
+from latentno.recipes.default.operator import SpectralOperator
 from latentno.recipes.default.sizing import make_plan
 from latentno.recipes.default.timeline import KNOTS, Timeline, find_knots
 
@@ -65,3 +69,23 @@ def test_a_stored_model_has_learned_a_short_slug(tmp_path):
     truth = switched_on(times - 0.3) - switched_on(times - 0.302)
     predicted = latentno.load(tmp_path / "run").predict({"k": 0.7}, t=times, x=x)["u"][0, :, 0]
     np.testing.assert_allclose(predicted, truth, atol=0.01 * truth.max())
+
+
+def test_the_loss_has_no_pole_where_a_heat_capacity_vanishes():
+    stated = problem("u*u_t = 1 - u", "u = 2", {"x": "periodic"})
+    operator = SpectralOperator(stated, make_plan(stated, merge()))
+    network, objective = operator.new_network(0), ProjectedLoss(operator)
+
+    @jax.jit
+    def weighted(size):
+        """The squared rate along a trajectory that falls from 2 at s = 0 by `size` times s."""
+        window = operator.open(network, {}, None, jnp.zeros(1))
+        s, scale = jnp.array([0.5, 1.0]), operator.system.scale_of("u")[1]
+        state = (
+            window.transient[0] - size / scale * s[:, None] * np.eye(operator.galerkin.sizes[0])[0]
+        )
+        rate = operator.galerkin.rates([state], window.bound, s[None], jnp)[0]
+        return (rate**2).sum(2) * objective._capacity(0, [state], window, s)
+
+    # At s = 1, u is 0.1 and 0.001: the rate grows a hundredfold, and the weighted one barely.
+    assert 1 < weighted(1.999)[0, 1] / weighted(1.9)[0, 1] < 2

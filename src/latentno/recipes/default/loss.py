@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import sympy
 from jaxtyping import Array, PRNGKeyArray
 
 from latentno._xla.fences import fenced
 from latentno._xla.layout import samples_last
 from latentno.discretisation.spectral.galerkin import States
+from latentno.discretisation.spectral.system import System
 from latentno.problem.priors import draw_inputs
+from latentno.problem.symbols import Flux, jets
 from latentno.recipes.default.operator import SpectralOperator
 from latentno.recipes.default.window import SpectralNetwork, Window
 from latentno.training.objective import JaxRandom
@@ -43,6 +46,21 @@ class Rollouts(NamedTuple):
     number: Array
 
 
+def _capacities(system: System) -> dict[int, sympy.Expr]:
+    """By state, the factors of its time derivative that depend on the unknowns alone."""
+    found, states = {}, set(system.states)
+    for row, state in enumerate(system.states):
+        slopes = [residual.diff(state.along("t").symbol) for residual in system.problem.residuals]
+        slopes = [slope for slope in slopes if slope != 0]
+        if len(slopes) == 1 and state.along("t") not in states and not slopes[0].has(Flux):
+            factors = sympy.Mul.make_args(slopes[0])
+            if own := [
+                factor for factor in factors if jets(factor) and set(jets(factor)) <= states
+            ]:
+                found[row] = system.scaled(sympy.Mul(*own))
+    return found
+
+
 class ProjectedLoss:
     """The mean over samples of (mean over s of Σₖ e^(-κs) dₖ²/(1 + |Lₖ|))^½, relative to the state.
 
@@ -60,6 +78,7 @@ class ProjectedLoss:
         is_staged = (operator.plan.settings.model.stages or 1) > 1
         self._reuse = 2 * _REUSE if is_staged else 1 if 0 < sensors < _MANY_SENSORS else _REUSE
         self._count = self._batch * self.steps // self._reuse
+        self._capacities = _capacities(operator.system)
         # Several devices split the samples, and need them outermost.
         self._is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
         is_dear = is_staged and self._is_one_cpu
@@ -141,7 +160,10 @@ class ProjectedLoss:
                 weight = weight * (self._gain(row, window) / (1 + frequency)) ** 2
             else:
                 size += (states[row] ** 2).sum(modes).mean(1)
-            power += (weight * defects[row] ** 2).sum(modes)
+            own = (weight * defects[row] ** 2).sum(modes)
+            power += (
+                own * self._capacity(row, states, window, s) if row in self._capacities else own
+            )
         early = jnp.exp(-(self._settings.causality or 0) * operator.elapsed(window, s))
         norms = jnp.sqrt((power * early).mean(1) + 1e-20)
         relative = norms / jnp.sqrt(jax.lax.stop_gradient(size) + _SMALLEST_SIZE)
@@ -149,6 +171,18 @@ class ProjectedLoss:
         sound = jax.lax.stop_gradient(jnp.minimum(relative, 1e15))
         most = _OUTLIER * jnp.exp(jnp.log(sound).mean())
         return (relative * jnp.minimum(1, most / sound)).mean()
+
+    def _capacity(self, row: int, states: States, window: Window, s: Array) -> Array:
+        """[sample, time]: the mean square of m in m(u) u_t = f, relative to that over the window.
+
+        This weight turns the defect back into the residual as written. Without it the loss has a
+        pole where m vanishes, and a model that strays past it never comes back.
+        """
+        galerkin, time = self._operator.galerkin, self._operator.time(window, s)
+        extended, grid = galerkin.extend(states, window.bound, time, jnp), galerkin.grid()
+        values = galerkin.fields(extended, window.bound, time, grid, jnp)(self._capacities[row])
+        size = jax.lax.stop_gradient(grid.mean(jnp.abs(values)).mean(1)) + 1e-30
+        return grid.mean((values / size.reshape(-1, *[1] * (values.ndim - 1))) ** 2)
 
     def _gain(self, row: int, window: Window) -> Array | float:
         system, states = self._operator.system, self._operator.galerkin.states
