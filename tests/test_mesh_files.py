@@ -1,6 +1,7 @@
 """Meshes and parts from other programs' files."""
 
 import random
+import re
 import warnings
 from math import pi
 
@@ -275,3 +276,12 @@ def test_mangled_files_are_read_or_refused(name, tmp_path):
         except InputError:
             refused += 1
     assert 30 < refused < 150
+
+
+@pytest.mark.parametrize("name", TEXTS)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_files_as_windows_saves_them(name, encoding, tmp_path):
+    text = re.sub("steel|Flank|rubber", "Träger", TEXTS[name])
+    (tmp_path / name).write_text(text, encoding, newline="\r\n")
+    domain = domain_of(mesh={"path": str(tmp_path / name)})
+    assert "Träger" in (*domain.regions, *domain.faces)

@@ -13,7 +13,14 @@ import numpy as np
 
 from latentno.errors import InputError, warn
 from latentno.problem.domain.cells import CELLS, Floats, Indices
-from latentno.problem.domain.files.contents import KINDS, Contents, Labels, damaged, unsupported
+from latentno.problem.domain.files.contents import (
+    KINDS,
+    Contents,
+    Labels,
+    as_text,
+    damaged,
+    unsupported,
+)
 
 # For each dimension, the element types. The group is the number of nodes.
 _FAMILIES = {
@@ -48,7 +55,7 @@ def _lines(path: Path, opened: list[Path]) -> Iterator[str]:
     if len(opened) > _MOST_INCLUDES or not path.is_file():
         cause = "includes itself" if path.is_file() else f'includes "{path.name}", which is missing'
         raise InputError(f"it {cause}. Export the mesh as one file.")
-    text = path.read_bytes().decode("utf-8-sig", errors="replace")
+    text = as_text(path.read_bytes())
     for line in map(str.strip, text.splitlines()):
         if not line or line.startswith("**"):
             continue

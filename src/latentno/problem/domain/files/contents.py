@@ -1,5 +1,6 @@
 """What a mesh file holds, whatever its format."""
 
+import codecs
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -90,6 +91,16 @@ class Labels:
         """The places of those among first, first + step, ... last that are defined."""
         labels = self._labels
         return self._places[(labels >= first) & (labels <= last) & ((labels - first) % step == 0)]
+
+
+def as_text(data: bytes) -> str:
+    """With plain line ends: UTF-16 if it is marked so, else UTF-8, or failing that Latin-1."""
+    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = data.decode("utf-16" if is_wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = data.decode("latin-1")
+    return re.sub(r"\r\n?", "\n", text)
 
 
 def numbered(is_region: bool, tag: int) -> str:

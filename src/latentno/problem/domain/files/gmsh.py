@@ -11,7 +11,14 @@ import numpy as np
 
 from latentno.errors import InputError
 from latentno.problem.domain.cells import Indices
-from latentno.problem.domain.files.contents import Contents, Labels, damaged, numbered, unsupported
+from latentno.problem.domain.files.contents import (
+    Contents,
+    Labels,
+    as_text,
+    damaged,
+    numbered,
+    unsupported,
+)
 
 # Gmsh's element types, as dimension and number of nodes.
 _TYPES = {
@@ -30,7 +37,7 @@ class _Section:
     """The numbers between $Name and $EndName, read in order."""
 
     def __init__(self, data: bytes, name: str, binary: bool) -> None:
-        start = re.search(rb"(?m)^\$%s[ \r]*\n" % name.encode(), data)
+        start = re.search(rb"(?m)^\$%s[ \t\r]*\n" % name.encode(), data)
         stop = data.find(b"$End" + name.encode(), start.end()) if start else -1
         if not start or stop < 0:
             raise damaged(f"its ${name} section is missing or has no end")
@@ -68,6 +75,8 @@ class _Section:
 
 
 def read_gmsh(data: bytes) -> Contents:
+    if not re.search(rb"\$MeshFormat\s+[\d.]+\s+1\s", data):
+        data = as_text(data).encode()
     header = re.search(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+(\d+)\s*?\n(.{4})", data, re.DOTALL)
     if not header:
         raise InputError("this is not a Gmsh mesh: it has no $MeshFormat. Export it as Gmsh 4.1.")
@@ -80,7 +89,7 @@ def read_gmsh(data: bytes) -> Contents:
         )
     labels, points, groups = (_version_4 if version == "4.1" else _version_2)(data, binary)
     listed = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", data, re.DOTALL)
-    rows = re.findall(rb'(\d+) +(\d+) +"(.*)"', listed[1] if listed else b"")
+    rows = re.findall(rb'(\d+)\s+(\d+)\s+"(.*)"', listed[1] if listed else b"")
     names = {(int(dim), int(tag)): name.decode(errors="replace") for dim, tag, name in rows}
     contents, places = Contents(points), Labels("node", labels)
     contents.cell_sets = {name: [] for name in names.values() if name}

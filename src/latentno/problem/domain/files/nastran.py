@@ -9,7 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from latentno.errors import InputError
-from latentno.problem.domain.files.contents import Contents, Labels, damaged, numbered, unsupported
+from latentno.problem.domain.files.contents import (
+    Contents,
+    Labels,
+    as_text,
+    damaged,
+    numbered,
+    unsupported,
+)
 
 # The dimension, the number of vertices, and that of all nodes.
 _ELEMENTS = {
@@ -63,7 +70,7 @@ def _real(text: str) -> float:
 
 
 def read_nastran(data: bytes) -> Contents:
-    text = data.decode("utf-8-sig", errors="replace")
+    text = as_text(data)
     labels, points = [], []
     groups: dict[tuple[str, int], list[list[int]]] = {}
     for name, *fields in _cards(text):
