@@ -240,7 +240,7 @@ class Adaptation:
         elements, tolerance = last.elements, self._tolerance
         room = (_MOST_ENTRIES / max(1, last.solution.system.entries)) ** 0.7
         room = min(room, (max(0, self._budget.work) / last.work) ** (1 / power))
-        if room < 1.3:
+        if room < 1.5:
             return None
         first, *others = (own.indicators for own in last.estimates)
         indicators = np.max([first, *(own / _AT_CORNERS**2 for own in others)], 0)
@@ -248,13 +248,15 @@ class Adaptation:
         reduction = _AIM * tolerance / (last.output_error if is_met else last.error)
         # Asking more would refine everywhere, while a singular corner holds the error up.
         reduction = max(reduction, _LEAST_REDUCTION)
-        growth = min(room, _GROWTH * (2 if last.work < _FOR_SAMPLES else 1) / (2 if is_met else 1))
+        growth = min(
+            0.8 * room, _GROWTH * (2 if last.work < _FOR_SAMPLES else 1) / (2 if is_met else 1)
+        )
         ratios = equidistributed(elements.mesh, indicators, reduction, elements.order, growth)
         if is_met:
             cells = _hot_cells(last, tolerance)
             ratios[cells] = np.minimum(ratios[cells], 0.5)
         finer = self._on_ratios(elements, ratios if ratios.shape[1] > 1 else ratios[:, 0])
-        return finer if finer.size < 2 * room * elements.size else None
+        return finer if finer.size < 1.2 * room * elements.size else None
 
     def _on_ratios(self, elements: Elements, ratios: NDArray) -> Elements:
         mesh = self._problem.domain.refine(elements.mesh, ratios, self._cuts)

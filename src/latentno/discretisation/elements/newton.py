@@ -141,9 +141,9 @@ class Newton:
                 return state + step + following
             if self._system.is_linear and not size(following) < max(size(step) / 2, _STALLED):
                 raise SingularMatrix("the equations are singular.")
+            if is_fresh and size(step) / 2 <= size(following) < _STALLED:
+                return state + step
             while not size(following) < (1 - damping / 4) * size(step):
-                if is_fresh and size(step) < _STALLED and size(following) < _STALLED:
-                    return state + step
                 damping /= 2
                 if not is_fresh or damping < _LEAST_DAMPING:
                     break
@@ -163,6 +163,9 @@ class Newton:
         norms = self._norms
         with np.errstate(all="ignore"):
             scale = np.fmax(norms.variation(state), norms.variation(state + following))
+
+        # A wild step must not pass for a small one, against a scale that it made overflow.
+        scale[np.isinf(scale)] = np.nan
 
         def size(change: NDArray) -> float:
             with np.errstate(all="ignore"):

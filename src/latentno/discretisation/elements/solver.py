@@ -22,7 +22,7 @@ from latentno.problem.symbols import Jet
 DEFAULT_TOLERANCE = 1e-3
 # With no tolerance asked for: the work after which refinement stops, and the worst error that
 # is then still given, with a warning.
-_DEFAULT_WORK, _USABLE = 1.6e10, 0.1
+_DEFAULT_WORK, _USABLE = 1.3e10, 0.1
 # By default a pressure may be estimated at this many times the tolerance: it is of low order,
 # so it gains most when the next order's solution is given.
 _PRESSURE_SLACK = 5
