@@ -7,7 +7,8 @@ The first three sums are tensors, and the last is a quadrature rule. A state is 
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from latentno.problem.symbols import Jet, as_jet, jets
 from latentno.recipes.reduced.sites import Cases, Sites, apply
 
 State = Sequence[Array]
+_CACHED_VALUES = 2**14
 
 
 class Factor(NamedTuple):
@@ -83,23 +85,33 @@ class BoundRule:
         self._data = functools.cache(cases.lookup(rule.sites))
         self._coefficients = [[data(value) for value, _ in flux.terms] for flux in rule.fluxes]
 
-    def _evaluator(self, state: State) -> Callable[[sympy.Expr], Array]:
-        def lookup(symbol: sympy.Symbol) -> Array:
-            jet, trial = as_jet(symbol), self._rule.trial
+    def _evaluators(self, state: State) -> Iterator[tuple[slice, Callable[[sympy.Expr], Array]]]:
+        """For runs of points. NumPy is several times faster on arrays that stay in the cache."""
+        trial, size = self._rule.trial, self._rule.fluxes[0].test.shape[1]
+
+        @functools.cache
+        def values(symbol: sympy.Symbol) -> Array:
+            jet = as_jet(symbol)
             if jet is None or symbol.name not in trial:
                 return self._data(symbol)
             return apply(trial[symbol.name], state[jet.order("t")])
 
-        return Evaluator(self._xp, lookup)
+        step = max(1, _CACHED_VALUES // state[0][0].size) if self._xp is np else size
+        for start in range(0, size, step):
+            part = slice(start, min(start + step, size))
+            yield part, Evaluator(self._xp, lambda s, part=part: _cut(values(s), part))  # type: ignore[misc]
 
     def fluxes(self, state: State) -> list[Array]:
-        evaluate, found = self._evaluator(state), []
-        for flux, coefficients in zip(self._rule.fluxes, self._coefficients, strict=True):
-            terms = zip(coefficients, flux.terms, strict=True)
-            first, *others = (coefficient * evaluate(term[1]) for coefficient, term in terms)
-            shape = (flux.test.shape[1], *state[0].shape[1:])
-            found.append(self._xp.broadcast_to(sum(others, first), shape))
-        return found
+        found: list[list[Array]] = [[] for _ in self._coefficients]
+        for part, evaluate in self._evaluators(state):
+            for own, flux, coefficients in zip(
+                found, self._rule.fluxes, self._coefficients, strict=True
+            ):
+                terms = zip(coefficients, flux.terms, strict=True)
+                first, *others = (_cut(factor, part) * evaluate(term[1]) for factor, term in terms)
+                shape = (part.stop - part.start, *state[0].shape[1:])
+                own.append(self._xp.broadcast_to(sum(others, first), shape))
+        return [own[0] if len(own) == 1 else self._xp.concatenate(own) for own in found]
 
     def residual(self, state: State) -> Array:
         pairs = zip(self._rule.fluxes, self.fluxes(state), strict=True)
@@ -108,16 +120,18 @@ class BoundRule:
 
     def slopes(self, state: State) -> list[dict[Jet, NDArray]]:
         """For one case, the [point] derivative of each flux in each jet of the unknowns."""
-        evaluate = self._evaluator(state)
-        found: list[dict[Jet, Any]] = []
-        for flux, coefficients in zip(self._rule.fluxes, self._coefficients, strict=True):
-            found.append({})
-            for coefficient, (_, term) in zip(coefficients, flux.terms, strict=True):
-                for jet, slope in _slopes(term):
-                    if jet.symbol.name in self._rule.trial:
-                        values = (coefficient * evaluate(slope))[:, 0, 0]
-                        values = np.broadcast_to(values, flux.test.shape[1])
-                        found[-1][jet] = found[-1].get(jet, 0) + values
+        size = self._rule.fluxes[0].test.shape[1]
+        found: list[dict[Jet, NDArray]] = [
+            defaultdict(lambda: np.zeros(size)) for _ in self._coefficients
+        ]
+        for part, evaluate in self._evaluators(state):
+            for own, flux, coefficients in zip(
+                found, self._rule.fluxes, self._coefficients, strict=True
+            ):
+                for coefficient, (_, term) in zip(coefficients, flux.terms, strict=True):
+                    for jet, slope in _slopes(term):
+                        if jet.symbol.name in self._rule.trial:
+                            own[jet][part] += (_cut(coefficient, part) * evaluate(slope))[:, 0, 0]
         return found
 
     def add_jacobians(self, state: State, jacobians: Sequence[NDArray]) -> None:
@@ -130,6 +144,10 @@ class BoundRule:
                     for jet, slope in slopes.items()
                     if jet.order("t") == order
                 )
+
+
+def _cut(values: Array, points: slice) -> Array:
+    return values if values.shape[0] <= max(1, points.stop - points.start) else values[points]
 
 
 @functools.lru_cache(4096)

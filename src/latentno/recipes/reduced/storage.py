@@ -12,10 +12,10 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from latentno.problem.functions import _ARRAY_RULES
+from latentno.problem.functions import ARRAY_RULES
 
 _PREFIX = "reduced/"
-_FUNCTIONS = {function.__name__: function for function in (*_ARRAY_RULES, sympy.Pow)}
+_FUNCTIONS = {function.__name__: function for function in (*ARRAY_RULES, sympy.Pow)}
 
 
 def packed(tree: Any) -> dict[str, NDArray]:
