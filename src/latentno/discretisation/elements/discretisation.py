@@ -24,7 +24,7 @@ from latentno.discretisation.where import Where
 from latentno.errors import InputError
 from latentno.problem.domain.mesh import Mesh, decode, encode
 from latentno.problem.problem import Problem
-from latentno.problem.symbols import Functional, Jet
+from latentno.problem.symbols import Functional, Jet, as_jet
 
 DEFAULT_ORDER = 2
 # Degrees of freedom, where they are, and their value there.
@@ -155,9 +155,12 @@ class Elements(MeshDiscretisation):
     def order_rule(self) -> dict[sympy.Expr, sympy.Expr]:
         return {ORDER: sympy.Integer(self.order)}
 
-    def points(self, place: Place, at_nodes: bool = False) -> PointSet:
-        """A quadrature rule that is exact for the mass matrix of straight cells, or the nodes."""
-        degree = None if at_nodes else 2 * self.order + 2 * (self.mesh.dimension == 1)
+    def points(self, place: Place, at_nodes: bool = False, lower: int = 0) -> PointSet:
+        """A quadrature rule that is exact for the mass matrix of straight cells, or the nodes.
+
+        `lower` is taken off its degree.
+        """
+        degree = None if at_nodes else 2 * self.order + 2 * (self.mesh.dimension == 1) - lower
         if place.regions is not None:
             return self.space.in_cells(place.regions, degree)
         if place.facets is not None:
@@ -183,8 +186,27 @@ class Elements(MeshDiscretisation):
         return [
             Term(points, {test: e.xreplace(self.order_rule) for test, e in integrands.items()})
             for place, integrands in self.form.terms
-            if (points := self.points(place)).size
+            if (points := self.points(place, lower=2 * self._is_stiffness(place, integrands))).size
         ]
+
+    def _is_stiffness(self, place: Place, integrands: Mapping[Jet, sympy.Expr]) -> bool:
+        """Whether a term on tetrahedra is constants times gradients, of degree 2 (order - 1)."""
+        if (
+            place.regions is None
+            or self.order < 2
+            or {b.kind for b in self.mesh.blocks} != {"tetra"}
+        ):
+            return False
+        constants = {Jet(name).symbol for name in self.problem.scalars}
+        for test, integrand in integrands.items():
+            varying = sorted(integrand.free_symbols - constants, key=str)
+            jets = [as_jet(symbol) for symbol in varying]
+            is_plain = all(jet and jet.space and jet.name in self.slices for jet in jets)
+            if not is_plain or (varying and not test.space):
+                return False
+            if any(integrand.diff(symbol).has(*varying) for symbol in varying):
+                return False
+        return True
 
     @cached_property
     def dirichlet(self) -> list[Nodal]:

@@ -122,7 +122,7 @@ def instants(draws: Draws, compressed: Compressed) -> list[Instant]:
     found, random = [], draws.random
     each = -(-_EXAMPLES // len(compressed.snapshots))
     for inputs, grid, state, size in compressed.snapshots[-_EXAMPLES:]:
-        for node in random.permutation(len(grid.times))[:each]:
+        for node in np.resize(random.permutation(len(grid.times)), each):
             own = [part[:, [node]].copy() for part in state]
             noise = random.standard_normal(len(compressed.spread)) * compressed.spread
             own[0][compressed.trunk, 0, 0] += _DISTURBANCE * noise

@@ -8,6 +8,8 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from latentno.problem.axis import Axis
+from latentno.problem.functions import floor, step
 from latentno.problem.symbols import Jet
 from latentno.recipes.reduced.draws import Draws
 from latentno.recipes.reduced.form import Factor
@@ -35,20 +37,31 @@ def expand_data(
     boundary, lifts = _expanded(faces, splitter, draws, elements.size)
     initial, columns = [], [np.zeros((elements.size, 0))]
     for n in range(order):
-        start = {sympy.Symbol("t"): sympy.Float(draws.problem.axes["t"].start)}
+        parts = []
+        for jet, (dofs, points, value) in elements.initial.items():
+            if jet.order("t") == n == 0:
+                # As in the solver, Dirichlet nodes start from their data, not the initial state.
+                free, own = np.flatnonzero(elements.free[dofs]), elements.slices[jet.name]
+                parts += [(dofs[free], points.take(free), less_offset(dofs, value))] * bool(
+                    len(free)
+                )
+                parts += [face for face in faces if own.start <= face[0][0] < own.stop]
+            elif jet.order("t") == n:
+                parts.append((dofs, points, sympy.sympify(value)))
         parts = [
-            (
-                dofs,
-                points,
-                (sympy.sympify(value) if n else less_offset(dofs, value)).xreplace(start),
-            )
-            for jet, (dofs, points, value) in elements.initial.items()
-            if jet.order("t") == n
+            (dofs, points, _at_start(value, draws.problem.axes["t"]))
+            for dofs, points, value in parts
         ]
         factors, functions = _expanded(parts, splitter, draws, elements.size)
         initial.append(factors)
         columns.append(functions)
     return Data(boundary, initial), lifts, np.hstack(columns)
+
+
+def _at_start(value: sympy.Expr, time: Axis) -> sympy.Expr:
+    """A jump at the very start has happened."""
+    start = time.start + 1e-12 * time.length * value.has(step, floor)
+    return value.xreplace({sympy.Symbol("t"): sympy.Float(start)})
 
 
 def _expanded(

@@ -13,6 +13,8 @@ from latentno.recipes.reduced.form import State
 _JACOBIANS, _ITERATIONS, _HALVINGS = 8, 12, 6
 # An iteration that leaves more than this share of the step asks for a new Jacobian.
 _SLOW = 0.7
+# A step this short that no iteration shortens is the rounding of single precision.
+_NOISE = 3e-4
 
 
 class Equations(Protocol):
@@ -119,7 +121,9 @@ def newton(
                     break
             else:
                 if len(steps) == 1 and attempt:
-                    return x, False
+                    return x, bool(size < _NOISE)
+                if size < min(_NOISE, 10 * tolerance):
+                    return x, True
                 break
             x, r, places, steps = trial, left, [*places, trial], [*steps, step]
             if halving or (len(steps) > 2 and np.linalg.norm(step) > _SLOW * size):

@@ -64,8 +64,12 @@ def fitted_rules(
 ) -> tuple[list[Rule], float]:
     """Rules with `most` points at most in all, and their error on states that they never saw."""
     random, total = np.random.default_rng(0), sum(part.points.size for part in integrals)
-    if total <= _FEW:
+
+    def all_points() -> tuple[list[Rule], float]:
         return [dense_rule(problem, part, part.points.weights, spaces) for part in integrals], 0.0
+
+    if total <= _FEW:
+        return all_points()
     counts = [max(500, _CANDIDATES * part.points.size // total) for part in integrals]
     pools = [
         sampled(problem, *pair, random)
@@ -78,6 +82,10 @@ def fitted_rules(
     factors, error = _sparse_fit(
         np.concatenate(rows), np.concatenate(goals), is_held, tolerance / each**0.5, most
     )
+    if total <= most and (
+        error * each**0.5 > 3 * tolerance or 2 * np.count_nonzero(factors) > total
+    ):
+        return all_points()
     found, edges = [], np.cumsum([len(weights) for _, weights in pools])[:-1]
     for (part, weights), factor in zip(pools, np.split(factors, edges), strict=True):
         if len(kept := np.flatnonzero(factor)):

@@ -16,6 +16,8 @@ _DWARFS = 3.0
 _ROUNDING = 1e-11
 # Nor is a component of a vector, than this share of the largest component.
 _LEAST_COMPONENT = 0.02
+# The weight of a hidden unknown, beside that of the others.
+_HIDDEN = 0.01
 
 
 class Scales:
@@ -32,6 +34,11 @@ class Scales:
             self._means[name] = np.asarray(self._masses[name].sum(0)).ravel()
             if own.stop - own.start > 1:
                 self._stiffnesses[name] = elements.stiffness(name)[own, own] / volume
+        # A hidden unknown that stands for an integral counts; a multiplier, being zero, does not.
+        self._hidden = {
+            n: float(np.abs(states[self._slices[n]]).mean())
+            for n in elements.form.equations.functionals
+        }
         self.size, self.offsets = elements.size, dict.fromkeys(self._slices, 0.0)
         self.variations, self._slopes = self._measured(states)
         for name, means in self._means.items():
@@ -77,10 +84,11 @@ class Scales:
 
     def inner_product(self, gradients: float, smooth: frozenset[str]) -> sp.csr_matrix:
         """Σ ‖u‖²/size² + gradients · ‖∇u‖²/slope², the second for the `smooth` unknowns alone."""
-        blocks = []
+        blocks, floor = [], _ROUNDING * max(self.variations.values())
         for name, own in self._slices.items():
             if name not in self._masses:
-                blocks.append(sp.csr_matrix((own.stop - own.start,) * 2))
+                size = self._hidden.get(name, 0.0)
+                blocks.append(sp.csr_matrix([[_HIDDEN / size**2 if size > floor else 0.0]]))
                 continue
             size, block = self.variations[name], self._masses[name]
             block = block / size**2

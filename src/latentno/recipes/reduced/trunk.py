@@ -17,6 +17,7 @@ from latentno.recipes.reduced.collocation import TimeGrid
 from latentno.recipes.reduced.data import expand_data
 from latentno.recipes.reduced.draws import Draws
 from latentno.recipes.reduced.full import FullEquations
+from latentno.recipes.reduced.inner_products import InnerProducts
 from latentno.recipes.reduced.pieces import Splitter
 from latentno.recipes.reduced.preconditioner import Preconditioner
 from latentno.recipes.reduced.scales import Scales
@@ -33,10 +34,10 @@ _RAMP = (0.3, 0.55, 0.8)
 _STALLED = 0.6
 # Factorisations kept beside the nominal one, times the unknowns of each.
 _KEPT_UNKNOWNS, _MOST_KEPT = 200_000, 5
-# The weight of gradients in the trunk's norm, and where outputs hold gradients.
-_GRADIENTS, _OUTPUT_GRADIENTS = 0.01, 0.1
 # Nodes in time at which one sample's residual is taken.
 _TIMES_EACH = 6
+# On a mesh with more unknowns than this, a round takes fewer samples.
+_LARGE = 60_000
 
 
 class Snapshot(NamedTuple):
@@ -82,7 +83,10 @@ class Trunk:
         )
         changes = self._first_changes(state)
         self.scales.widen(changes)
-        self._choose_norms(problem)
+        self._products = InnerProducts(
+            problem, elements.slices, self.full, self.scales, self.nominal, jacobians[0]
+        )
+        self.product = self._products.matrix
         self.snapshots: list[Snapshot] = []
         self._guesses: list[tuple[NDArray, NDArray]] = []
         self.sizes_when_added: list[float] = []
@@ -114,28 +118,6 @@ class Trunk:
                 columns.append((span.spaces.trial @ start[:, 0]) * self._elements.free[:, None])
         return np.hstack(columns)
 
-    def _choose_norms(self, problem: Problem) -> None:
-        """Galerkin's test functions serve one unknown, and definite systems. Others get
-        W = P⁻ᵀ X V, with which the nominal projected Jacobian is Vᵀ X V, and pressure is stable."""
-        tests = (
-            piece.test
-            for integral in self.full.integrals
-            for piece in integral.pieces
-            if piece.state != 1
-        )
-        diagonal = np.abs(self.nominal.matrix.diagonal())
-        slices = self._elements.slices
-        smooth = frozenset(
-            jet.name for jet in tests if jet.space and diagonal[slices[jet.name]].any()
-        )
-        outputs = "".join(str(s) for e in problem.outputs.values() for s in e.free_symbols)
-        has_slopes = any(f"{name}'{axis}" in outputs for name in smooth for axis in problem.space)
-        self.product = self.scales.inner_product(
-            _OUTPUT_GRADIENTS if has_slopes else _GRADIENTS, smooth
-        )
-        self.is_galerkin = len(slices) == 1 or self.nominal.is_definite
-        self._energy = None if self.is_galerkin else self.scales.inner_product(1.0, smooth)
-
     def _seed(self, nominal: NDArray, changes: NDArray) -> None:
         span, fixed = self.span, ~self._elements.free
         boundary = span.spaces.trial[:, : span.trunk.start]
@@ -163,12 +145,7 @@ class Trunk:
         kept = np.flatnonzero(power > max(least**2, 1e-12 * power.max()))[::-1][:most]
         if len(kept):
             trial = self._outside(columns @ (directions[:, kept] / np.sqrt(power[kept])))
-            test = (
-                trial
-                if self._energy is None
-                else self.nominal.correction(self._energy @ trial, True)
-            )
-            self.span.grow(trial, test)
+            self.span.grow(trial, self._products.tests(trial))
             self.sizes_when_added += np.sqrt(power[kept] / columns.shape[1]).tolist()
             self._norm = self.scales.norm(self.span.spaces.trial)
             self._transfer = self._coefficients(self.span.spaces.trial)
@@ -200,7 +177,11 @@ class Trunk:
         for number in range(_MOST_ROUNDS):
             size, begun = self.span.linear.rows, time.monotonic()
             reach = _RAMP[number] if number < len(_RAMP) and not self.full.is_linear else 1.0
-            count = max(8, size // 5) if self.grid.is_steady else max(2, size // 20)
+            count = (
+                max(4 if self._elements.size > _LARGE else 8, size // 5)
+                if self.grid.is_steady
+                else max(2, size // 20)
+            )
             count = count if self._draws.problem.inputs else 1
             inputs = [*again, *(self.fresh(reach) for _ in range(count - len(again)))]
             solved = [
@@ -212,10 +193,7 @@ class Trunk:
             is_timely = self._refine_times(
                 [s for s, done in solved if done], max(tolerance, self.error / 10)
             )
-            report(
-                f"learning the trunk: {size} functions, error {self.error:.1e}"
-                + f" failed {len(failed)} elements {self.grid.shape[1]} {time.monotonic() - begun:.1f}s"
-            )
+            report(f"learning the trunk: {size} functions, error {self.error:.1e}")
             is_done = (
                 max(self.error, before / 10) < tolerance and reach == 1 and is_timely and not failed
             )
@@ -236,8 +214,8 @@ class Trunk:
         values = {name: [float(inputs[name][0]) for inputs in failed] for name in scalars}
         ranges = ", ".join(f"{n} from {min(v):.4g} to {max(v):.4g}" for n, v in values.items())
         return (
-            f"no {'steady ' * self.grid.is_steady}solution was found for {len(failed)} draws of the inputs"
-            + (f", which have {ranges}" if ranges else "")
+            f"no {'steady ' * self.grid.is_steady}solution was found for {len(failed)} draw(s)"
+            + (f" of the inputs, with {ranges}" if ranges else "")
             + ". Narrow the priors, or see with latentno solve whether there is one."
         )
 
@@ -290,7 +268,7 @@ class Trunk:
             return  # A state gone astray may have a singular Jacobian; the others still serve.
 
     def padded(self, values: NDArray) -> NDArray:
-        """Coefficients from when the trunk was smaller, with zeros for the functions added since."""
+        """Coefficients from when the trunk was smaller, with zeros for the functions since."""
         total = self.span.spaces.trial.shape[1]
         place = len(values) - (total - self.span.trunk.stop)
         return np.insert(values, [place] * (total - len(values)), 0, 0)

@@ -1,0 +1,64 @@
+"""The norm in which the trunk is orthonormal, and the test functions that go with it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentno.problem.problem import Problem
+from latentno.recipes.reduced.full import FullEquations
+from latentno.recipes.reduced.preconditioner import Preconditioner
+from latentno.recipes.reduced.projection import unknown_jets
+from latentno.recipes.reduced.scales import Scales
+
+# The weight of gradients in the trunk's norm, and the same where outputs hold gradients.
+_GRADIENTS, _OUTPUT_GRADIENTS = 0.01, 0.1
+
+
+class InnerProducts:
+    """`matrix` is that of the trunk's norm. `steady` is J₀, the nominal Jacobian in the values."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        slices: dict[str, slice],
+        full: FullEquations,
+        scales: Scales,
+        nominal: Preconditioner,
+        steady: Any,
+    ) -> None:
+        self._nominal, diagonal = nominal, nominal.matrix.diagonal()
+        pieces = (piece for integral in full.integrals for piece in integral.pieces)
+        tests = {piece.test for piece in pieces if piece.state != 1 and piece.test.space}
+        smooth = frozenset(jet.name for jet in tests if diagonal[slices[jet.name]].any())
+        has_slopes = any(jet.space for jet in unknown_jets(problem, problem.outputs.values()))
+        self.matrix = scales.inner_product(_OUTPUT_GRADIENTS if has_slopes else _GRADIENTS, smooth)
+        fields = [name for name in problem.unknowns if name not in problem.lumped]
+        self._weights: NDArray | None = None
+        if len(slices) == 1 or nominal.is_definite:
+            self._weights = np.ones(len(diagonal))
+        elif all(problem.time_order[name] for name in fields):
+            inertia = diagonal - steady.diagonal()
+            self._weights = _row_weights(list(slices.values()), scales, inertia, diagonal)
+        self._energy = scales.inner_product(1.0, smooth) if self._weights is None else None
+
+    def tests(self, trial: NDArray) -> NDArray:
+        """W = V (Galerkin) for one unknown, for definite systems and, with each equation scaled
+        to a unit mass, for systems without constraints in time. All others get W = P⁻ᵀ X V, with
+        X the H¹ product: the nominal projected Jacobian is then Vᵀ X V, and a pressure is stable.
+        """
+        if self._weights is None:
+            return self._nominal.correction(self._energy @ trial, transpose=True)
+        return self._weights[:, None] * trial
+
+
+def _row_weights(
+    slices: Sequence[slice], scales: Scales, inertia: NDArray, diagonal: NDArray
+) -> NDArray:
+    weights, masses = np.ones(len(diagonal)), scales.inner_product(0.0, frozenset()).diagonal()
+    for own in slices:
+        weights[own] = (masses[own].sum() or 1.0) / (
+            inertia[own].sum() or diagonal[own].sum() or 1.0
+        )
+    return weights
