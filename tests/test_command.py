@@ -21,7 +21,7 @@ def inputs(command, tmp_path):
 
 
 def test_a_printed_problem_is_a_problem_file(command, tmp_path):
-    assert len(command("problems", "--json").json["problems"]) == 4
+    assert len(command("problems", "--json").json["problems"]) == 7
     (tmp_path / "mine.toml").write_text(command("problems", NAME).out)
     understood = command("check", tmp_path / "mine.toml", "--json").json
     assert understood["equations"] == ["u_t = s + 0.01*u**2 + 0.01*u_xx"]
@@ -93,6 +93,7 @@ def test_a_seed_repeats_and_a_poor_model_says_so(command, tmp_path):
     assert first["rel_l2"] == again["rel_l2"] != other["rel_l2"]
     assert first["steps"] == 3 and {"r2", "residual", "parameters", "seconds"} <= set(first)
     assert outcomes[0].status == 0 and "warning: this model is poor" in outcomes[0].err
+    assert "model.windows=4" in outcomes[0].err
 
 
 @pytest.mark.parametrize(

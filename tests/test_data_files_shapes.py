@@ -284,3 +284,4 @@ def test_evaluate_follows_a_shape_that_varies(command, mesh_run, tmp_path):
     )
     assert outcome.json["rel_l2"] == pytest.approx(0.5, rel=1e-3)
     assert "4 of 8 values are at points outside the shape" in outcome.err
+    assert "this model is poor" in outcome.err and "model.windows" not in outcome.err

@@ -260,5 +260,5 @@ def _train(
         writer.save_check(position.step, result, findings.arrays)
     if time.monotonic() > background.end + 1:
         warn("compiling and checking this model took longer than the minutes given.")
-    validation.warn_of(result)
+    validation.warn_of(result, plan.settings.model)
     return Model(surrogate, position, result, findings.arrays)

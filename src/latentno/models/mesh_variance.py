@@ -66,7 +66,10 @@ class MeshVariance:
         """The series and their errors at the times asked for, followed by the own times."""
         operator, times = self._operator, where.unit_times
         times = times if where.steady else np.concatenate([times, self._own_times])
-        return lambda *given: (operator.series(*given, times), operator.error_series(*given, times))
+        return lambda network, inputs: (
+            operator.series(network, inputs, times),
+            operator.error_series(network, inputs, times),
+        )
 
     def __call__(
         self, run: Run, prepared: Arrays, inputs: Arrays, where: Where
@@ -78,7 +81,7 @@ class MeshVariance:
         series, errors = (select(part, slice(count)) for part in traced)
         own = np.s_[:, -_TIMES:]
         variations = {n: self._variation(n, series[n][own]) for n in self._problem.unknowns}
-        wrong = sum(self._mean_square(n, errors[n][own]).mean(1) for n in variations)
+        wrong = np.sum([self._mean_square(n, errors[n][own]).mean(1) for n in variations], 0)
         changes = {
             n: ROUNDING**2 * self._mean_square(n, series[n][:, :asked] - series[n][own][:, :1])
             for n in variations
@@ -93,7 +96,7 @@ class MeshVariance:
                 terms = [estimate**2, unsigned, ROUNDING**2 * size * is_free, change]
                 size = scale * np.sqrt(size) * is_free
             else:
-                floor = ROUNDING**2 * sum(variations.values())
+                floor = ROUNDING**2 * np.sum(list(variations.values()), 0)
                 terms = [errors[name][:, :asked] ** 2, wrong[:, None], floor[:, None]]
                 terms.append(sum(changes.values()))
                 size = output_size(offset + scale * series[name][own].astype(float))[:, None]

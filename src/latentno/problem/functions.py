@@ -135,7 +135,6 @@ ARRAY_RULES: dict[Any, Callable[..., Array]] = {
     absolute: _named("abs"),
     maximum: _named("maximum"),
 }
-_ARRAY_RULES = ARRAY_RULES
 
 # Name: (number of arguments, or None for two or more; the builder).
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {

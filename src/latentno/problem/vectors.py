@@ -99,7 +99,7 @@ def dot(left: Value, right: Value) -> Value:
         )
     if len(shape(first)) == 2:
         return tuple(dot(row, second) for row in first)
-    return sympy.Add(*(a * b for a, b in zip(first, second, strict=True)))
+    return sympy.Add(*(sympy.Mul(a, b) for a, b in zip(first, second, strict=True)))
 
 
 def transpose(value: Value) -> Value:

@@ -101,8 +101,9 @@ class Scattered:
 
     def _pick(self, results: NDArray) -> NDArray:
         """From [sample, time] or [sample, time, point] to [sample, row]."""
-        place = (self._point[:, None],) if results.ndim > 2 else ()
-        return (self._weights * results[:, self._rows, *place]).sum(2)
+        if results.ndim > 2:
+            return (self._weights * results[:, self._rows, self._point[:, None]]).sum(2)
+        return (self._weights * results[:, self._rows]).sum(2)
 
     def solve(self, inputs: Arrays, tolerance: float) -> tuple[dict[str, NDArray], float]:
         """One sample's results at the rows, and the solver's estimate of its error.

@@ -66,8 +66,8 @@ class Uncertainty:
             for part, variances in _variances(surrogate, arrays, inputs, where):
                 for name, values in select(predictions, part).items():
                     deviation = _deviation(surrogate, arrays, name, variances[name].terms, values)
-                    shared = variances[name].shared if counts_shared else 0.0
-                    shared = np.where(np.isnan(values), np.nan, shared) if np.any(shared) else None
+                    stated = variances[name].shared if counts_shared else 0.0
+                    shared = np.where(np.isnan(values), np.nan, stated) if np.any(stated) else None
                     total = deviation if shared is None else np.hypot(deviation, shared)
                     results[f"{name}_std"][part] = total
                     if name not in factors:

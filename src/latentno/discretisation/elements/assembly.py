@@ -25,7 +25,7 @@ def integrate(points: PointSet, integrands: Mapping[Jet, Values], into: NDArray)
         order, own = points.space.orders[name], points.space.slices[name]
         for patch, rows in points:
             local: Values = 0.0
-            flux: Values | None = None
+            flux: NDArray | None = None
             for jet, values in integrands.items():
                 if jet.name != name:
                     continue
@@ -47,7 +47,8 @@ def assemble(points: PointSet, coefficients: Coefficients) -> sp.csr_matrix:
 
 def assemble_all(size: int, parts: Iterable[tuple[PointSet, Coefficients]]) -> sp.csr_matrix:
     """The sum of `assemble` over several sets of points."""
-    total, waiting = sp.csr_matrix((size, size)), []
+    total = sp.csr_matrix((size, size))
+    waiting: list[tuple[NDArray, NDArray, NDArray]] = []
 
     def gathered() -> sp.csr_matrix:
         values, rows, columns = map(np.concatenate, zip(*waiting, strict=True))
@@ -91,7 +92,8 @@ def diagonal(points: PointSet, coefficients: Coefficients) -> NDArray:
 
 
 def _weighted(patch: Patch, rows: slice, values: Values) -> NDArray:
-    return patch.weights * (values[rows].reshape(patch.shape) if np.ndim(values) else values)
+    given = np.asarray(values)
+    return patch.weights * (given[rows].reshape(patch.shape) if given.ndim else given)
 
 
 def _contract(patch: Patch, values: NDArray, table: NDArray) -> NDArray:
@@ -122,7 +124,10 @@ def _cell_matrices(
                 # On straight cells, constant coefficients leave the points out of D.
                 is_constant = patch.is_uniform and patch.inverse.shape[-1] == 1
                 is_constant &= not any(np.ndim(values) for _, _, values in entries)
-                pulled = sum(_pulled_back(patch, rows, *entry, is_constant) for entry in entries)
+                pulled = sum(
+                    _pulled_back(patch, rows, test, trial, values, is_constant)
+                    for test, trial, values in entries
+                )
                 tests, trials = patch.table(orders[one], left), patch.table(orders[two], right)
                 if not patch.is_uniform:
                     own = np.einsum("abcq,acqi,bcqj->cij", pulled, tests, trials)

@@ -134,7 +134,10 @@ class Splitter:
             coefficient = sympy.Mul(*(f for f in sympy.Mul.make_args(term) if f is not node))
             if isinstance(node, Flux):
                 divergences.append(_Divergence(coefficient, node.args[0], node.args[1].name))
-            elif is_pressure_gradient(jet := as_jet(node)) and self.jumps(coefficient):
+                continue
+            jet = as_jet(node)
+            assert jet
+            if is_pressure_gradient(jet) and self.jumps(coefficient):
                 sources.append(term)
             else:
                 # A mixed derivative is shared between its axes, which keeps the form symmetric.

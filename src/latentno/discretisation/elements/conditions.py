@@ -88,7 +88,8 @@ class FaceForm:
 
     def _sort(self, conditions: list[sympy.Expr]) -> list[tuple[sympy.Expr, dict[str, sympy.Expr]]]:
         """Take out Dirichlet conditions and outlets. Return the rest, with orthogonal ∂g/∂u."""
-        equations, weak = self._equations, []
+        equations = self._equations
+        weak: list[tuple[sympy.Expr, dict[str, sympy.Expr]]] = []
         for written in sorted(conditions, key=lambda c: len(self._unknowns(c))):
             condition = written.xreplace({Jet(n).symbol: g for n, g in self.dirichlet.items()})
             held = [jet for jet in self._unknowns(condition) if jet.name in equations.fields]

@@ -66,7 +66,7 @@ class Factorisation:
                 continue
             with np.errstate(all="ignore"):
                 found = self._apply(right, False)
-                error = np.linalg.norm(right - matrix @ found) / np.linalg.norm(right)
+                error = float(np.linalg.norm(right - matrix @ found) / np.linalg.norm(right))
             if error < _USABLE:
                 self._refinements = (
                     int(np.log(_AIM) / np.log(max(error, 1e-300))) if error > 1e-10 else 0

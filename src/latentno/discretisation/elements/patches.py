@@ -62,7 +62,7 @@ class Patch:
     def gradient(self, nodal: NDArray, order: int) -> NDArray:
         """[axis, cell, point]: ∂u/∂xⱼ = Σₐ (∂u/∂ξₐ)(∂ξₐ/∂xⱼ)."""
         parts = zip(self.expand(nodal, order, True), self.inverse, strict=True)
-        return sum(part * row for part, row in parts)
+        return np.asarray(sum(part * row for part, row in parts))
 
     def of_nodes(self, values: NDArray) -> NDArray:
         """[component, cell, node] from values [mesh node, component]."""
@@ -116,7 +116,7 @@ class Patch:
         if not jet.space:
             return np.broadcast_to(table[0], (*self.shape, table.shape[-1]))
         column = self.inverse[:, self.space.axes.index(jet.space), ..., None]
-        return sum(part * factor for part, factor in zip(table, column, strict=True))
+        return np.asarray(sum(part * factor for part, factor in zip(table, column, strict=True)))
 
 
 def _adjugate(matrices: NDArray) -> NDArray:

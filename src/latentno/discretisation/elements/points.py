@@ -43,7 +43,7 @@ class Space:
 
     def in_cells(self, regions: Sequence[int] | None, degree: int | None) -> "PointSet":
         """Quadrature of this degree in the regions, or in all; with no degree, the cells' nodes."""
-        patches = []
+        patches: list[Patch] = []
         for index, block in enumerate(self.mesh.blocks):
             cells = np.arange(len(block.nodes))
             cells = cells if regions is None else cells[np.isin(block.region, regions)]
@@ -51,7 +51,7 @@ class Space:
         return PointSet(self, patches)
 
     def on_facets(self, facets: Facets, degree: int | None) -> "PointSet":
-        patches = []
+        patches: list[Patch] = []
         for index, block in enumerate(self.mesh.blocks):
             points, weights = self._rule(block.cell.facet_cell, degree)
             for local in range(len(block.cell.facets)):

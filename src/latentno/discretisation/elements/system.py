@@ -127,7 +127,7 @@ class System:
 
     def residual(self, t: float, states: States) -> NDArray:
         self.spend(self._work)
-        result = np.dot(self._amplitudes(t), self._loads)
+        result = np.dot(np.asarray(self._amplitudes(t)), self._loads)
         for order, matrix in self._matrices.items():
             result += matrix @ states[order]
         for part in self._pointwise:
@@ -155,14 +155,19 @@ class System:
         """The product of the Jacobian with a vector, and its diagonal."""
         if self._matrices:
             matrix = self.jacobian(t, states, factors)
-            return lambda vector: self.spend(matrix.nnz) or matrix @ vector, matrix.diagonal()
-        parts = self.coefficients(t, states, factors)
+
+            def stored_product(vector: NDArray) -> NDArray:
+                self.spend(matrix.nnz)
+                return matrix @ vector
+
+            return stored_product, matrix.diagonal()
+        parts, zero = self.coefficients(t, states, factors), np.zeros(self.size)
 
         def product(vector: NDArray) -> NDArray:
             self.spend(self._work)
-            return sum(assembly.apply(points, own, vector) for points, own in parts)
+            return sum((assembly.apply(points, own, vector) for points, own in parts), zero)
 
-        return product, sum(assembly.diagonal(points, own) for points, own in parts)
+        return product, sum((assembly.diagonal(points, own) for points, own in parts), zero)
 
     def held(self, t: float, state: NDArray) -> NDArray:
         """The state with the Dirichlet values of this time."""

@@ -50,7 +50,7 @@ def _graph(surrogate: Surrogate, where: Where, extras: Extras) -> Graph:
             unit_times, inside = _times(graph, surrogate)
             given["t"] = unit_times, jax.ShapeDtypeStruct((times,), np.float32)
 
-        def function(values: dict[str, Any]) -> dict[str, Any]:
+        def function(values: Mapping[str, Any]) -> dict[str, Any]:
             at = where.unit_times if where.steady else values["t"]
             found = predict(surrogate.network, {name: values[name] for name in inputs}, at)
             return where.public({name: found[name] for name in where.names})

@@ -107,7 +107,7 @@ class FaceTests:
             beside = points + (side - distance)[:, None] * normal
             truths[cutter.comparison] = evaluate(level, values, beside) < 0
             results.append(list(self._results(truths).values()))
-        return np.not_equal(results[0], results[1]).any(axis=0)
+        return np.asarray(np.not_equal(results[0], results[1]).any(axis=0))
 
     def on_facets(self, mesh: Mesh, values: Values, pull: float = 0.0) -> dict[str, Mask]:
         """[facet, place]: the tests at the centres of the boundary's facets.

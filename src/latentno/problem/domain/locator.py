@@ -68,9 +68,10 @@ class Locator:
     def _candidates(self, points: Floats) -> tuple[Indices, Indices]:
         """The pairs of a point and a cell whose box holds it."""
         signed = np.hstack([points, -points])
-        point, node = np.indices((len(points), 1)).reshape(2, -1)
+        point: Indices = np.arange(len(points))
+        node: Indices = np.zeros_like(point)
         for boxes in self._levels:
-            point, node = point.repeat(2), (2 * node[:, None] + [0, 1]).ravel()
+            point, node = point.repeat(2), (2 * node[:, None] + np.arange(2)).ravel()
             holds = (boxes.take(node, axis=0) <= signed.take(point, axis=0)).all(axis=1)
             point, node = point[holds], node[holds]
         return point, self._leaves[node]

@@ -169,7 +169,7 @@ class Mesh:
         same = np.flatnonzero(np.diff(node) == 0)
         return facet[same], facet[same + 1]
 
-    def cell_numbers(self, block: Indices, cell: Indices) -> Indices:
+    def cell_numbers(self, block: Indices | int, cell: Indices) -> Indices:
         """The places of cells in arrays over all cells."""
         return np.cumsum([0] + [len(own.nodes) for own in self.blocks])[block] + cell
 
