@@ -6,7 +6,7 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-from common import BUILT_IN, REACTION, Failed, Percent, Row, Rows, chosen, train_default
+from common import BUILT_IN, REACTION, Failed, Percent, Row, Rows, chosen, train_default, train_for
 
 import latentno
 
@@ -35,6 +35,13 @@ def measure(options: Namespace) -> Rows:
     for name, seeds in rows.items():
         if seeds:
             yield "Mean relative L2 error: median of the seeds", {"problem": name} | medians(seeds)
+
+
+def networks_alone(options: Namespace) -> Rows:
+    """With no gates, the model is the lift and the paper's two DeepONets."""
+    for name in chosen(BUILT_IN, options):
+        training = train_for(name, BUILT_IN[name], options, settings=["model.probes=0"])
+        yield "With model.probes=0", {"problem": name} | training.summary()
 
 
 def medians(seeds: Sequence[Row]) -> Row:

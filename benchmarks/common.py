@@ -22,7 +22,24 @@ LATENTNO = (sys.executable, "-m", "latentno")
 REACTION = "diffusion-reaction-1d"
 # The built-in problems, and the minutes that each is given.
 BUILT_IN = {REACTION: 1.0, "burgers-1d": 2.0, "stove-2d": 3.0, "burgers-2d": 5.0}
-GALLERY = {path.stem: path for path in sorted((ROOT / "examples").glob("*.toml"))}
+# The problems on meshes, and the minutes that each is given.
+SHAPES = {
+    "heat-sink": 3.0,
+    "cylinder-flow": 3.0,
+    "bracket": 5.0,
+    "thermal-block": 0.75,
+    "groundwater": 5.0,
+    "lid-cavity": 4.0,
+    "narrowed-channel": 5.0,
+    "cooled-body": 5.0,
+    "heat-sink-fine": 20.0,
+    "vortex-shedding": 10.0,
+    "drug-patch": 3.0,
+    "magnet-gap": 3.0,
+    "drum": 3.0,
+}
+# Those of the gallery that are on a box.
+GALLERY = {p.stem: p for p in sorted((ROOT / "examples").glob("*.toml")) if p.stem not in SHAPES}
 _PROCESS = "process.json"
 
 Row = dict[str, Any]

@@ -1,4 +1,4 @@
-"""Every problem file in examples/, trained on default settings."""
+"""The problems on a box in examples/, trained on default settings."""
 
 import json
 import shutil

@@ -18,8 +18,11 @@ from common import ROOT, Row, machine, markdown, note
 # For each part: its module and function, and what it measures.
 PARTS = {
     "accuracy": ("accuracy.measure", "the built-in problems: time, memory and error"),
+    "two-networks": ("accuracy.networks_alone", "the same without gates, one seed"),
+    "shapes": ("shapes.measure", "the problems on meshes: time, memory, error and speed"),
+    "rewrites": ("rewrites.measure", "the gain from the rewrites of traced programs"),
     "marching": ("marching.measure", "the error past the time domain"),
-    "gallery": ("gallery.measure", "every problem in examples/, on default settings"),
+    "gallery": ("gallery.measure", "the problems on a box in examples/, on default settings"),
     "strong-burgers": ("strong_burgers.measure", "burgers-2d at a standard deviation of 0.15"),
     "solvers": ("solvers.measure", "time per sample against solvers of the same error"),
     "speed": ("speed.measure", "latency, start-up, and the efficiency of a training step"),
@@ -58,18 +61,27 @@ def parse_options() -> argparse.Namespace:
     add("--seeds", type=count, help="default: 3 for accuracy, 5 for calibration")
     add("--only", action="append", metavar="NAME", help="this problem alone; may be repeated")
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="published solutions")
-    add("--pictures", type=Path, metavar="FOLDER", help="gallery, deepxde: copy the pictures here")
+    add(
+        "--pictures",
+        type=Path,
+        metavar="FOLDER",
+        help="gallery, shapes, deepxde: copy pictures here",
+    )
     add("--peer-python", metavar="PATH", help="deepxde: a Python with benchmarks/peers.txt")
     add("--minutes", type=positive, default=7.5, help="deepxde: how long the peer trains")
     add("--steps", type=count, help="paper-schedule, paper-presets; deepxde: the most of ours")
     add("--runs", type=Path, nargs="+", metavar="RUN", help="trust, calibration: use these models")
-    add("--count", type=count, help="trust: fresh inputs for each model")
+    add("--count", type=count, help="trust: fresh inputs for each model; shapes: solves to time")
     add("--size", type=count, help="points per axis; paper-step: 256, paper-memory: 1024")
     add("--repeats", type=count, default=20, help="paper-step: steps to time")
     add("--models", nargs="+", choices=MODELS, help="default: both; for paper-memory, latent")
     add("--seconds", type=positive, default=30, help="paper-equal-time: for each model")
     options = parser.parse_args()
-    folders = (ROOT / "examples", ROOT / "src" / "latentno" / "problems")
+    folders = (
+        ROOT / "examples",
+        ROOT / "benchmarks" / "problems",
+        ROOT / "src" / "latentno" / "problems",
+    )
     problems = sorted(path.stem for folder in folders for path in folder.glob("*.toml"))
     for given, known in ((options.parts, list(PARTS)), (options.only or [], problems)):
         if unknown := [name for name in given if name not in known]:

@@ -18,6 +18,7 @@ STORED_NAMES = {
     "trunk": "trunk",
     "decoder": "decoder",
     "gates": "gates",
+    "factors": "factors",
     "head": "head",
     "convolutions": "convolutions",
     "layers": "layers",

@@ -19,8 +19,8 @@ from latentno.recipes.reduced.trunk import Snapshot, Trunk
 
 # Projected solves in the survey, (fewest, most), of a steady problem and of one in time.
 _STEADY, _IN_TIME = (16, 400), (6, 32)
-# The survey may visit this many quadrature points, once for each iteration.
-_SURVEY_POINTS = 2e7
+# The survey may work out this many values at quadrature points, once for each iteration.
+_SURVEY_VALUES = 5e7
 # Every so-manieth solution takes no part in choosing the functions, and shows how many it takes.
 _HELD_OUT = 5
 # Products of two coefficients are left out if both are below this share of the solution.
@@ -33,10 +33,10 @@ _DISTURBANCE = 0.03
 def survey(trunk: Trunk, tolerance: float, deadline: float, has_inputs: bool) -> list[Snapshot]:
     """Solutions of the projected equations for fresh draws, on the final grid in time."""
     fewest, most = _STEADY if trunk.grid.is_steady else _IN_TIME
-    work = (1 + trunk.full.pointwise.points * (1 + trunk.span.linear.rows / 50)) * len(
+    work = (1 + trunk.full.pointwise.values * (1 + trunk.span.linear.rows / 50)) * len(
         trunk.grid.times
     )
-    count = int(np.clip(_SURVEY_POINTS / work, fewest, most)) if has_inputs else 1
+    count = int(np.clip(_SURVEY_VALUES / work, fewest, most)) if has_inputs else 1
     found, failed = [], []
     for _ in range(count):
         if len(found) >= fewest and time.monotonic() > deadline:

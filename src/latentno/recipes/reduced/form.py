@@ -55,7 +55,7 @@ def _joined(cases: Cases, parts: Sequence[Array], points: int | None = None) -> 
 
 class Block(NamedTuple):
     """A tensor [row, amplitude, function, ...], with one axis of functions for each of `orders`,
-    the time derivative that it acts on. An axis may cover the leading functions alone."""
+    the time derivative that it acts on. Of two such axes, the first has the leading functions."""
 
     orders: Sequence[int]
     factors: Sequence[Factor]
@@ -184,21 +184,28 @@ class BoundForm:
                 operand = operand[:, None] * state[order][None, :size]
                 operand = operand.reshape(-1, *operand.shape[2:])
             total = total + apply(block.tensor.reshape(self._form.rows, -1), operand)
-        for rule in self._rules:
-            total = total + rule.residual(state)
-        return total
+        return total + self.rule_residual(state) if self._rules else total
+
+    def tensor_jacobians(self, state: State) -> list[Array]:
+        """At one time: the tensors' [sample, row, function] derivatives, for each order in time."""
+        xp, size = self._xp, state[0].shape[0]
+        found = [xp.zeros((part.shape[2], self._form.rows, size)) for part in state]
+        for (orders, _, tensor), amplitude in zip(self._form.blocks, self._amplitudes, strict=True):
+            if len(orders) == 1:
+                found[orders[0]] += xp.tensordot(amplitude[:, 0], tensor, (0, 1))
+            elif orders:
+                leading, pairs = tensor.shape[2], amplitude * state[orders[0]][None, :, 0]
+                first = xp.tensordot(pairs, tensor, ((0, 1), (1, 3)))
+                found[orders[0]] += xp.pad(first, ((0, 0), (0, 0), (0, size - leading)))
+                found[orders[0]] += xp.tensordot(pairs[:, :leading], tensor, ((0, 1), (1, 2)))
+        return found
+
+    def rule_residual(self, state: State) -> Array:
+        return sum(rule.residual(state) for rule in self._rules)
 
     def jacobians(self, state: State) -> list[NDArray]:
         """For one case: [row, function] derivatives in the values and each time derivative."""
-        found = [np.zeros((self._form.rows, len(part))) for part in state]
-        for block, amplitude in zip(self._form.blocks, self._amplitudes, strict=True):
-            tensor = np.tensordot(block.tensor, amplitude[:, 0, 0], (1, 0))
-            if len(block.orders) == 1:
-                found[block.orders[0]] += tensor
-            elif block.orders:
-                (first, second), leading = block.orders, tensor.shape[1]
-                found[first][:, :leading] += tensor @ state[second][:, 0, 0]
-                found[second] += state[first][:leading, 0, 0] @ tensor
+        found = [part[0] for part in self.tensor_jacobians(state)]
         for rule in self._rules:
             rule.add_jacobians(state, found)
         return found

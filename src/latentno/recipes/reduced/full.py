@@ -60,7 +60,10 @@ class Pointwise:
             self.rules.append(rule_of(problem, integral, trial, tests.__getitem__))
         names = (name for rule in self.rules for name in rule.trial)
         self.orders = {jet.order("t") for jet in unknown_jets(problem, map(sympy.Symbol, names))}
-        self.points = sum(integral.points.size for integral in integrals)
+        # About how many values an evaluation works out.
+        self.values = sum(
+            r.fluxes[0].test.shape[1] * (len(r.trial) + len(r.fluxes)) for r in self.rules
+        )
 
     def _table(self, points: Any, jet: Jet) -> sp.csr_matrix:
         shape = (points.size, self._size + self._units)

@@ -2,9 +2,11 @@
 
     loss = mean over samples of ‖P⁻¹r(c)‖ / (the variation of that sample's solution)
 
+P is the mean Jacobian or, for a steady problem, the sample's own, which makes P⁻¹r a Newton step.
 The norm is that of the trunk, integrated over time. No part of a step sees the mesh.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -23,32 +25,36 @@ _OUTLIER = 8.0
 
 
 class ReducedLoss:
-    """The `Objective` of the operator on a mesh. Every step has fresh samples."""
+    """The `Objective` of the operator on a mesh."""
 
     steps = _STEPS
 
     def __init__(self, operator: ReducedOperator) -> None:
         self._operator, self._batch = operator, operator.plan.settings.training.batch or 1
+        # Where inverting a sample's Jacobian costs more than a step, the sample serves twice.
+        self._reuse = 1 + (operator.model.grid.is_steady and len(operator.model.mean) > 32)
 
     def new_carry(self) -> None:
         return None
 
     def draw(self, network: ReducedNetwork, carry: None, key: PRNGKeyArray) -> tuple[Any, None]:
         random = TowardsEnds(JaxRandom(key))
-        inputs = draw_inputs(self._operator.problem.priors, random, self.steps * self._batch)
+        inputs = draw_inputs(
+            self._operator.problem.priors, random, self.steps // self._reuse * self._batch
+        )
         scaled = self._operator.scaled_inputs(inputs, jnp)
-        return {
-            n: v.reshape(self.steps, self._batch, *v.shape[1:]) for n, v in scaled.items()
-        }, None
+        batches = {n: v.reshape(-1, self._batch, *v.shape[1:]) for n, v in scaled.items()}
+        weights = functools.partial(self._operator.weights, network)
+        return (batches, jax.lax.map(weights, batches) if batches else None), None
 
     def value_and_grad(self, network: ReducedNetwork, batch: Any) -> tuple[Array, ReducedNetwork]:
-        return fenced(jax.value_and_grad(self.loss))(network, batch)
+        return fenced(jax.value_and_grad(self.loss))(network, *batch)
 
-    def loss(self, network: ReducedNetwork, inputs: dict[str, Array]) -> Array:
+    def loss(self, network: ReducedNetwork, inputs: dict[str, Array], inverses: Any) -> Array:
         operator, weights = self._operator, self._operator.model.grid.weights
         bound = operator.bind(inputs)
         c = operator.coefficients(network, bound)[-1]
-        norms = jnp.sqrt(weights @ (operator.error(bound, c) ** 2).sum(0) + 1e-20)
+        norms = jnp.sqrt(weights @ (operator.error(bound, c, inverses) ** 2).sum(0) + 1e-20)
         size = operator.model.norm.variation(jax.lax.stop_gradient(bound.extended(c)), weights)
         relative = norms / size
         sound = jax.lax.stop_gradient(jnp.minimum(relative, 1e15))

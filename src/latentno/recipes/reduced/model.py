@@ -125,10 +125,6 @@ class ProjectedModel(NamedTuple):
     spread: NDArray
     norm: Norm
     encodings: dict[str, Encoding]
-    # For a steady problem: [anchor, feature] places among the inputs, and the inverse Jacobian
-    # at each, which weights the loss of the samples nearest to it. Empty if the mean does better.
-    anchors: NDArray
-    inverses: NDArray
 
     def arrays(self) -> dict[str, NDArray]:
         return packed(self)

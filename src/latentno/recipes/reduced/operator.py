@@ -35,6 +35,8 @@ _TRUNK_WIDTH, _GATE_WIDTH, _WAVES, _PROBED, _GAIN = 32, 32, 4, 12, 2.0
 # Likewise the width of the branch's last layer, and the slowest parts of a correction that the
 # gates also see delayed, with the rates of those delays over the time domain.
 _BRANCH_WIDTH, _FILTERED, _RATES = 160, 8, (1.0, 5.0, 25.0)
+# The multiplications that the quadrature rules of one Jacobian may take.
+_CHEAP_JACOBIAN = 2e6
 
 
 class ReducedNetwork(eqx.Module):
@@ -67,6 +69,23 @@ class BoundEquations:
 
     def residual(self, c: Array) -> Array:
         return self._form.residual(self._model.grid.derivatives(self.extended(c), self.start, jnp))
+
+    def inverse_jacobians(self, c: Array) -> Array:
+        """[sample, function, row] for a steady problem. Tensors are contracted; the rules are
+        differentiated along all functions at once, which stand on the axis of time."""
+        first, size = self._model.boundary_functions, c.shape[0]
+        values = self.extended(c)
+        found = self._form.tensor_jacobians([values])[0][:, :, first:]
+        if self._model.equations.rules:
+            shape = (values.shape[0], size, c.shape[2])
+            directions = jnp.broadcast_to(jnp.eye(shape[0], size, -first)[:, :, None], shape)
+            slopes = jax.jvp(
+                self._form.rule_residual, ([jnp.broadcast_to(values, shape)],), ([directions],)
+            )[1]
+            found += slopes.transpose(2, 0, 1)
+        return jnp.nan_to_num(
+            jnp.linalg.inv(self._model.marching[0] @ found) @ self._model.marching[0]
+        )
 
     def correction(self, c: Array) -> Array:
         """P⁻¹r, which approximates the error of c. In time, P is solved element after element."""
@@ -244,22 +263,26 @@ class ReducedOperator(MeshOperator):
         values = bound.extended(self.coefficients(network, bound)[-1])
         return self._results(bound, values, bound.start, times)
 
-    def error(self, bound: BoundEquations, c: Array) -> Array:
-        """An estimate of the error of c: the residual, weighted by the nearest inverse Jacobian."""
-        model = self.model
-        if not len(model.anchors):
+    def weights(self, network: ReducedNetwork, inputs: Mapping[str, Array]) -> Array:
+        """Each sample's own inverse Jacobian, if the problem is steady and that is cheap."""
+        rules = self.model.equations._replace(blocks=[]).cost
+        if not self.model.grid.is_steady or rules * len(self.model.mean) > _CHEAP_JACOBIAN:
+            return None
+        bound = self.bind(inputs)
+        return bound.inverse_jacobians(self.coefficients(network, bound)[-1])
+
+    def error(self, bound: BoundEquations, c: Array, weights: Array) -> Array:
+        """An estimate of the error of c: the residual times its `weights`, or else P⁻¹r."""
+        if weights is None:
             return bound.correction(c)
-        encoded = features(model.encodings, bound.cases.inputs, jnp)
-        distances = (model.anchors**2).sum(1)[:, None] - 2 * model.anchors @ encoded
-        inverses = jnp.asarray(model.inverses)[jnp.argmin(distances, 0)]
-        return (inverses * bound.residual(c).transpose(2, 1, 0)).sum(2).T[:, None]
+        return (weights * bound.residual(c).transpose(2, 1, 0)).sum(2).T[:, None]
 
     def error_series(
         self, network: ReducedNetwork, inputs: Mapping[str, Array], times: Any
     ) -> dict[str, Array]:
         bound = self.bind(inputs)
         c = self.coefficients(network, bound)[-1]
-        pair = (c, c - self.error(bound, c))
+        pair = (c, c - self.error(bound, c, self.weights(network, inputs)))
         given, better = (self._results(bound, bound.extended(v), bound.start, times) for v in pair)
         return {name: given[name] - better[name] for name in given}
 

@@ -95,7 +95,7 @@ class OutputProjector:
             known,
             spaces,
             self._states,
-            lambda _: np.diag(1 / sizes),
+            lambda _: np.diag(1 / np.where(sizes > 0, sizes, np.inf)),
             _TOLERANCE,
         )[0]
         return Functional(form, value)
@@ -117,7 +117,7 @@ class OutputProjector:
                 for s in self._states[:: -(-len(self._states) // 24)]
             ]
         values = np.nan_to_num(values)
-        return np.std(values, 0) + 0.02 * np.abs(np.mean(values, 0)) + 1e-100
+        return np.std(values, 0) + 0.02 * np.abs(np.mean(values, 0))
 
     def _extremum(self, quantity: Any) -> Functional:
         sign = 1 if quantity.kind == "maximum" else -1
@@ -184,8 +184,8 @@ class OutputProjector:
             if j.name in problem.inputs
         ):
             raise InputError(
-                f"outputs: {symbols.show(stated)} reads an input field at a point that moves, which "
-                "a model cannot do. Take a mean over a small region instead."
+                f"outputs: {symbols.show(stated)} reads an input field at a point that moves, "
+                "which a model cannot do. Take a mean over a small region."
             )
         wanted = unknown_jets(problem, [integrand])
         polynomials = _polynomials({name: problem.scalars[name][::2] for name in movers})

@@ -4,6 +4,7 @@ Jₙ is the Jacobian in the n-th time derivative, and 1/σ a time scale.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ class Preconditioner:
         self._inner = self.matrix.tocsr()[self._free][:, self._free]
         self._factors = elements.factorise(self._inner)
 
-    @property
+    @cached_property
     def is_definite(self) -> bool:
         """Whether it has the looks of a positive definite matrix: symmetry, and such a diagonal."""
         diagonal = self._inner.diagonal()

@@ -19,10 +19,11 @@ from latentno.recipes.reduced.sites import Sites
 
 _CHUNK = 4096
 # By degree in the unknowns: the tolerance of empirical interpolation, and the most numbers that a
-# tensor may hold. Past those, a quadrature rule is cheaper.
-_TOLERANCE = (1e-5, 3e-6, 1e-5)
+# tensor may hold. Past those, a quadrature rule is cheaper. The error of a matrix is multiplied
+# by its condition number, which is thousands for a part that bends.
+_TOLERANCE = (1e-5, 3e-8, 1e-5)
 _LARGEST = (60_000, 400_000, 1_600_000)
-_MOST_MODES = (256, 48, 12)
+_MOST_MODES = (256, 72, 12)
 
 
 def unit_test(row: int) -> Jet:

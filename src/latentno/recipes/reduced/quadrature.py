@@ -127,13 +127,15 @@ def _sparse_fit(
     chosen, gram, random = np.zeros(0, int), np.zeros((0, 0)), np.random.default_rng(0)
     active = np.zeros((0, len(wanted)))
     best, stalls = (np.inf, chosen, np.zeros(0)), 0
-    while len(chosen) < most and best[0] > tolerance and stalls < 5:
+    while len(chosen) < most and best[0] > tolerance and stalls < 6:
         scores = columns @ misfit.astype(np.float32)
         scores[chosen] = -np.inf
         count = min(max(8, len(chosen) // 4), max(8, most - len(chosen)), len(scores) - len(chosen))
-        # The best points are often neighbours, so a share of them is drawn.
-        added = random.permutation(
-            np.argsort(-scores)[: min(5 * count, len(scores) - len(chosen))]
+        # The best points are often neighbours, so points are drawn, with odds that grow with their
+        # score: steeply in some rounds, and gently in others.
+        odds = np.log(np.maximum(scores / (scores.max() + 1e-30), 1e-30)) * random.choice([2, 8])
+        added = np.argsort(
+            -np.where(scores > -np.inf, odds + random.gumbel(size=len(odds)), -np.inf)
         )[:count]
         chosen, active = np.append(chosen, added), np.vstack([active, columns[added]])
         border = active @ active[len(gram) :].T

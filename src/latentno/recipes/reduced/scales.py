@@ -85,7 +85,7 @@ class Scales:
     def inner_product(self, gradients: float, smooth: frozenset[str]) -> sp.csr_matrix:
         """Σ ‖u‖²/size² + gradients · ‖∇u‖²/slope², the second for the `smooth` unknowns alone."""
         blocks, floor = [], _ROUNDING * max(self.variations.values())
-        for name, own in self._slices.items():
+        for name in self._slices:
             if name not in self._masses:
                 size = self._hidden.get(name, 0.0)
                 blocks.append(sp.csr_matrix([[_HIDDEN / size**2 if size > floor else 0.0]]))

@@ -17,7 +17,7 @@ from latentno.recipes.reduced.form import Factor
 from latentno.recipes.reduced.sites import Cases, Sites
 
 # The rank is found on this many values at most, and on at least twice as many draws as it is.
-_MOST_VALUES, _FIRST_DRAWS = 2**25, 96
+_MOST_VALUES, _FIRST_DRAWS = 2**23, 96
 
 
 class Expansion(NamedTuple):
@@ -58,8 +58,8 @@ def interpolated(
         kept = min(points.size, max(4 * count // len(fields), _MOST_VALUES // count // len(fields)))
         sample = points.take(np.sort(draws.random.choice(points.size, kept, replace=False)))
         values = values_at(draws.scattered(np.arange(count)), sample, fields).reshape(-1, count)
-        power, directions = np.linalg.eigh(values.T @ values)
-        left = np.cumsum(np.maximum(power, 0))
+        _, sizes, directions = np.linalg.svd(np.linalg.qr(values, "r"), full_matrices=False)
+        left = np.cumsum(sizes[::-1] ** 2)
         rank = max(1, int((left > tolerance**2 * left[-1]).sum()))
         if 2 * min(rank, most) <= count or count == draws.count:
             break
@@ -67,7 +67,7 @@ def interpolated(
     if not left[-1] > 0:
         return fixed(draws, scalar, [sympy.S.Zero] * len(fields))
     is_exact, rank = rank <= min(most, count // 2), min(rank, most)
-    rows = _pivots((directions * np.sqrt(np.abs(power)))[:, -rank:], rank)
+    rows = _pivots((directions.T * sizes)[:, :rank], rank)
     modes, triangle = np.linalg.qr(values[:, rows])
     field_numbers, places = map(np.unique, np.divmod(_pivots(modes, rank), kept))
     read = modes.reshape(len(fields), kept, rank)[np.ix_(field_numbers, places)].reshape(-1, rank)

@@ -16,19 +16,15 @@ from latentno.models.plan import Plan
 from latentno.models.settings import Settings, merge
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import Functional, show
-from latentno.recipes.reduced.collocation import TimeGrid, marching_matrix
+from latentno.recipes.reduced.assembly import projected_model
+from latentno.recipes.reduced.collocation import TimeGrid
 from latentno.recipes.reduced.compression import (
-    Compressed,
-    Instant,
     compress,
-    instants,
-    projected,
     survey,
 )
 from latentno.recipes.reduced.draws import Draws
-from latentno.recipes.reduced.form import BoundForm, Form
 from latentno.recipes.reduced.model import Encoding, ProjectedModel, features
-from latentno.recipes.reduced.outputs import OutputProjector, movers_of
+from latentno.recipes.reduced.outputs import movers_of
 from latentno.recipes.reduced.trunk import MOST_FUNCTIONS, TOLERATED, Snapshot, Trunk
 from latentno.training.components import principal_components
 
@@ -42,7 +38,7 @@ _SURPLUS = 1.75
 # The shares of the time left by which the trunk, and then the survey, are to end.
 _TRUNK_SHARE, _SURVEY_SHARE = 0.3, 0.38
 _FIRST_ELEMENTS, _MOST_SWITCHES = 6, 60
-_COMPONENTS, _SMALLEST_COMPONENT, _ANCHORS = 64, 1e-3, 48
+_COMPONENTS, _SMALLEST_COMPONENT = 64, 1e-3
 
 
 def make_plan(
@@ -64,8 +60,8 @@ def make_plan(
     draws = Draws(problem, elements.mesh.motion.amplitudes if elements.mesh.motion else (), grid)
     encodings = _encodings(draws, model.components or _COMPONENTS)
     scalars = {name: e for name, e in encodings.items() if not problem.inputs[name].axes}
-    say("solving at the nominal inputs")
-    nominal = getattr(elements, "nominal", None)
+    say("learning the trunk")
+    nominal = elements.nominal
     if nominal is None:
         nominal = elements.solve_one(
             draws.nominal, None if grid.is_steady else grid.edges[1:], 3e-3
@@ -87,11 +83,9 @@ def make_plan(
 
     compressed = compress(trunk, [*trunk.snapshots, *surveyed], count)
     truncation = math.hypot(compressed.error, trunk.error, trunk.time_error)
-    say(
-        f"leaving the mesh behind {len(surveyed)} surveyed, {compressed.trunk} leading {compressed.spaces.leading} error {compressed.error:.1e}"
-    )
-    built = _projected_model(
-        elements, trunk, draws, compressed, len(surveyed), encodings, truncation, say
+    say("projecting the equations")
+    built = projected_model(
+        elements, trunk, draws, compressed, len(surveyed), encodings, max(TOLERANCE, truncation) / 2
     )
     scales = _scales(draws, trunk, built, compressed.snapshots[-len(surveyed) :])
     arrays = built.arrays() | {f"elements/{key}": v for key, v in elements.arrays().items()}
@@ -144,93 +138,6 @@ def _encodings(draws: Draws, most: int) -> dict[str, Encoding]:
                 is_logarithmic, flat.mean(0), axes[:, kept] / np.sqrt(sizes[kept] * sizes[0])
             )
     return found
-
-
-def _projected_model(
-    elements: Any,
-    trunk: Trunk,
-    draws: Draws,
-    compressed: Compressed,
-    surveyed: int,
-    encodings: dict[str, Encoding],
-    truncation: float,
-    say: Any,
-) -> ProjectedModel:
-    spaces, grid, latest = compressed.spaces, trunk.grid, compressed.snapshots[-surveyed:]
-    states = instants(draws, compressed)
-    nominal = np.linalg.pinv(
-        spaces.test.T @ (trunk.nominal.matrix @ spaces.trial[:, compressed.trunk])
-    )
-
-    def weighting(instant: Instant) -> NDArray:
-        return nominal / instant.size
-
-    known, tolerance = trunk.full.blocks(spaces), max(TOLERANCE, truncation) / 2
-    equations, error = projected(
-        draws, trunk.full.rest, known, spaces, states, weighting, tolerance
-    )
-    say(
-        f"equations {[b.tensor.shape for b in equations.blocks]} {[r.fluxes[0].test.shape for r in equations.rules]} error {error:.1e} cost {equations.cost}"
-    )
-    outputs = OutputProjector(elements, trunk, draws, spaces, states).outputs()
-    say(f"outputs {[f.form.cost for f in outputs.functionals]}")
-    some = latest[: 4 * _ANCHORS if grid.is_steady else 8]
-    nodes, count = grid.shape
-    jacobians = np.array(
-        [
-            [_jacobians(draws, equations, s, nodes // 2 * count + e) for e in range(count)]
-            for s in some
-        ]
-    )[..., compressed.trunk]
-    means = jacobians.mean(0)
-    marching = np.array(
-        [marching_matrix(list(m), h) for m, h in zip(means, grid.lengths, strict=True)], np.float32
-    )
-    places = np.array([features(encodings, snapshot.inputs, np)[:, 0] for snapshot in some])
-    anchors = _anchors(places, jacobians[:, 0, 0]) if grid.is_steady else np.zeros(0, int)
-    say(f"anchors {len(anchors)}")
-    values = np.array([snapshot.state[0][compressed.trunk, :, 0] for snapshot in latest])
-    spread = np.sqrt(np.mean((values - values.mean(0)) ** 2, 0) @ grid.weights)
-    return ProjectedModel(
-        grid,
-        draws.motion,
-        spaces.trial.astype(np.float32),
-        compressed.trunk.start,
-        trunk.span.data,
-        equations,
-        outputs,
-        marching,
-        values.mean(0),
-        np.maximum(spread, 0.05 * compressed.spread),
-        trunk.scales.norm(spaces.trial),
-        encodings,
-        places[anchors],
-        np.linalg.pinv(jacobians[anchors, 0, 0]).astype(np.float32),
-    )
-
-
-def _jacobians(draws: Draws, equations: Form, snapshot: Snapshot, node: int) -> NDArray:
-    cases = draws.cases(snapshot.inputs, snapshot.grid.times[[node]])
-    with np.errstate(all="ignore"):
-        found = BoundForm(equations, cases).jacobians([part[:, [node]] for part in snapshot.state])
-    return np.nan_to_num(found, posinf=0, neginf=0)
-
-
-def _anchors(places: NDArray, jacobians: NDArray) -> NDArray:
-    """Samples spread far apart, if the nearest one's Jacobian beats the mean for the others."""
-    chosen, distances = [0], np.linalg.norm(places - places[0], axis=1)
-    while len(chosen) < min(_ANCHORS, len(places) * 2 // 3):
-        chosen.append(int(distances.argmax()))
-        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
-    others, mean = np.setdiff1d(np.arange(len(places)), chosen)[:12], jacobians.mean(0)
-    gain = 0.0
-    for row in others:
-        nearest = chosen[int(np.linalg.norm(places[chosen] - places[row], axis=1).argmin())]
-        own, common = (
-            np.linalg.cond(np.linalg.pinv(j) @ jacobians[row]) for j in (jacobians[nearest], mean)
-        )
-        gain += np.log(common / own) - 0.1
-    return np.array(chosen if gain > 0 else [], int)
 
 
 def _scales(

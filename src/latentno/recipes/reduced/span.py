@@ -17,12 +17,13 @@ from latentno.recipes.reduced.quadrature import sampled
 from latentno.recipes.reduced.sites import Cases
 
 # Points drawn for the Jacobian of the terms that are no matrices: for each function, and at least.
-_POINTS_EACH, _FEWEST_POINTS = 12, 1500
+_POINTS_EACH, _FEWEST_POINTS = 16, 2500
 
 
 class Linearisation(NamedTuple):
     """One case and a state [size, 1, 1] for each order in time, with the sparse Jacobians there
-    of the terms that are no matrices."""
+    of the terms that are no matrices. A definite problem has none: a sample of its points is
+    definite too, and so is right to a small share in every direction without a correction."""
 
     cases: Cases
     state: list[NDArray]
@@ -87,9 +88,11 @@ class Span:
         self.sketch = Form(size, [], rules)
         state = [np.zeros((spaces.trial.shape[1], 1, 1)) for _ in self._nominal.state]
         state[0][-1] = 1
-        with np.errstate(all="ignore"):
-            found = BoundForm(self.sketch, self._nominal.cases).jacobians(state)
-        self.bias = [self._projected.get(n, 0.0) - part[:, :-1] for n, part in enumerate(found)]
+        self.bias: list[Any] = [0.0] * len(state)
+        if self._nominal.rest:
+            with np.errstate(all="ignore"):
+                found = BoundForm(self.sketch, self._nominal.cases).jacobians(state)
+            self.bias = [self._projected.get(n, 0.0) - j[:, :-1] for n, j in enumerate(found)]
 
     def start(self, inputs: dict[str, NDArray], grid: TimeGrid) -> list[NDArray]:
         return self.data.start(self.draws.cases(inputs, grid.edges[:1]), self.trunk.stop)

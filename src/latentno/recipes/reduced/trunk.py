@@ -36,7 +36,7 @@ _STALLED = 0.6
 _KEPT_UNKNOWNS, _MOST_KEPT = 200_000, 5
 # Nodes in time at which one sample's residual is taken.
 _TIMES_EACH = 6
-# On a mesh with more unknowns than this, a round takes fewer samples.
+# On a mesh with more unknowns than this, rounds take fewer samples, and stall later.
 _LARGE = 60_000
 
 
@@ -79,7 +79,12 @@ class Trunk:
         self._preconditioners = [self.nominal]
         boundary = self.nominal.extended(boundary)
         self.span = Span(
-            self.full, draws, data, boundary, initial, Linearisation(cases, state, rest)
+            self.full,
+            draws,
+            data,
+            boundary,
+            initial,
+            Linearisation(cases, state, [] if self.nominal.is_definite else rest),
         )
         changes = self._first_changes(state)
         self.scales.widen(changes)
@@ -174,6 +179,7 @@ class Trunk:
     ) -> None:
         """Until the corrections, relative to the solutions, are below the tolerance."""
         again: list[dict[str, NDArray]] = []
+        history, patience = [], 3 if self._elements.size > _LARGE else 1
         for number in range(_MOST_ROUNDS):
             size, begun = self.span.linear.rows, time.monotonic()
             reach = _RAMP[number] if number < len(_RAMP) and not self.full.is_linear else 1.0
@@ -204,8 +210,12 @@ class Trunk:
             self._add(corrections, tolerance / 3, max(0, limit - size))
             if is_done or (is_late and reach == 1) or (size >= limit and is_timely):
                 break
-            if self.error > _STALLED * before and self.error > tolerance:
+            history.append(self.error)
+            if len(history) > patience and self.error > max(
+                _STALLED * history[-1 - patience], tolerance
+            ):
                 self._factorise(*worst)
+                del history[:-1]
         if len(failed) == count:
             raise ComputationError(self.failure(failed))
 
