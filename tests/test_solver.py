@@ -338,7 +338,12 @@ def test_a_solution_that_ceases_to_exist(equation, message):
 )
 def test_ill_posed_problems_are_refused(equation, initial, boundary, message):
     with pytest.raises(latentno.InputError, match=message):
-        latentno.solve(problem(equation, initial, boundary))
+        latentno.solve(problem(equation, initial, boundary, model={"discretisation": "spectral"}))
+
+
+def test_a_condition_at_the_outflow_is_refused_with_finite_elements_too():
+    with pytest.raises(latentno.InputError, match=r'"x_min".*u flows in there'):
+        latentno.solve(problem("u_t + u_x = 0", "u = x", {"x_max": "u = 0"}))
 
 
 @pytest.mark.parametrize("power", [3, 6])
