@@ -83,9 +83,9 @@ class BoundEquations:
                 self._form.rule_residual, ([jnp.broadcast_to(values, shape)],), ([directions],)
             )[1]
             found += slopes.transpose(2, 0, 1)
-        return jnp.nan_to_num(
-            jnp.linalg.inv(self._model.marching[0] @ found) @ self._model.marching[0]
-        )
+        # One by one: a batch waits for XLA's threads, and two such calls at once wait for ever.
+        inverses = jax.lax.map(jnp.linalg.inv, self._model.marching[0] @ found)
+        return jnp.nan_to_num(inverses @ self._model.marching[0])
 
     def correction(self, c: Array) -> Array:
         """P⁻¹r, which approximates the error of c. In time, P is solved element after element."""
