@@ -16,6 +16,7 @@ from latentno.recipes.reduced.draws import Draws
 from latentno.recipes.reduced.form import BoundForm, Form
 from latentno.recipes.reduced.model import Encoding, ProjectedModel
 from latentno.recipes.reduced.outputs import OutputProjector
+from latentno.recipes.reduced.poles import without_poles
 from latentno.recipes.reduced.trunk import Snapshot, Trunk
 
 # The samples over which the Jacobian is averaged, if steady and in time.
@@ -43,6 +44,8 @@ def projected_model(
 
     known = trunk.full.blocks(spaces)
     equations, _ = projected(draws, trunk.full.rest, known, spaces, states, weighting, tolerance)
+    near = [(instant.cases, instant.state) for instant in states]
+    equations = equations._replace(rules=[without_poles(rule, near) for rule in equations.rules])
     outputs = OutputProjector(elements, trunk, draws, spaces, states).outputs()
     some = latest[: _STEADY if grid.is_steady else _IN_TIME]
     nodes, count = grid.shape

@@ -1,0 +1,41 @@
+"""Keeps a half-trained model away from the poles of its equations.
+
+A solution never reaches a zero of a denominator or of a logarithm's argument b, but the states of
+early steps do, and the gradients there are noise. So the rules take max(b, b₀/4) for b, where b₀
+is the least value that the surveyed states have. The equations near a solution are unchanged.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy
+
+from latentno.problem.functions import maximum
+from latentno.recipes.reduced.form import BoundRule, Flux, Rule, State
+from latentno.recipes.reduced.sites import Cases
+
+_FLOOR = 0.25
+
+
+def without_poles(rule: Rule, states: Sequence[tuple[Cases, State]]) -> Rule:
+    def is_singular(node: sympy.Basic) -> bool:
+        has_pole = isinstance(node, sympy.log) or bool(node.is_Pow and node.exp.is_negative)
+        return has_pole and any(s.name in rule.trial for s in node.args[0].free_symbols)
+
+    def floored(node: sympy.Expr) -> sympy.Expr:
+        base, *others = node.args
+        probe = rule._replace(fluxes=[Flux(rule.fluxes[0].test, [(sympy.S.One, base)])])
+        with np.errstate(all="ignore"):
+            values = np.array([BoundRule(probe, cases).fluxes(state)[0] for cases, state in states])
+        for sign in (1, -1):
+            # A few of the states are disturbed so much that they pass the pole themselves.
+            if np.quantile(sign * values, 0.01) > 0:
+                least = float((sign * values)[sign * values > 0].min())
+                return node.func(sign * maximum(sign * base, _FLOOR * least), *others)
+        return node
+
+    singular = {n for f in rule.fluxes for _, term in f.terms for n in term.find(is_singular)}
+    floors = {node: floored(node) for node in singular}
+    return rule._replace(
+        fluxes=[Flux(f.test, [(c, term.xreplace(floors)) for c, term in f.terms]) for f in rule.fluxes]
+    )
