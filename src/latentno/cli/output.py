@@ -15,6 +15,7 @@ _LABELS = {
     "rel_l2_by_output": "  by output",
     "rel_l2_variation": "error of the variation",
     "rel_l2_events": "  with short pulses",
+    "rel_l2_variation_by_unknown": "  by unknown",
     "rel_l2_variation_by_output": "  by output",
     "r2": "R2",
     "residual": "mean squared residual",

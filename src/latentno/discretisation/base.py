@@ -100,6 +100,11 @@ class Discretisation(abc.ABC):
     # the solver always chooses its own resolution.
     errors: Mapping[str, float] = {}
 
+    @property
+    def vectors(self) -> Sequence[tuple[str, ...]]:
+        """The groups of unknowns that the equations couple as a velocity or a displacement."""
+        return ()
+
     @functools.cached_property
     def moving(self) -> Moving | None:
         """How the mesh follows the inputs, if any change the shape."""
@@ -151,7 +156,8 @@ class Discretisation(abc.ABC):
     ) -> Where:
         """As `checked_coordinates` has them; on a shape, space defaults to the vertices."""
         coordinates = checked_coordinates(self.problem, given or {}, horizon)
-        where = Where(self.problem, coordinates, checked_names(self.problem, only))
+        names = checked_names(self.problem, only)
+        where = Where(self.problem, coordinates, names, vectors=self.vectors)
         if not coordinates.keys() - {"t"}:
             where = self.throughout(where)
         check_size(math.prod(where.shape_of((where.fields or where.names)[0])))
@@ -201,7 +207,7 @@ class MeshDiscretisation(Discretisation):
     def throughout(self, where: Where) -> Where:
         points, weights = self._vertices
         times = {} if where.steady else {"t": where["t"]}
-        return Where(self.problem, times | {"points": points}, where.only, weights)
+        return Where(self.problem, times | {"points": points}, where.only, weights, self.vectors)
 
     @property
     def effort(self) -> Effort:

@@ -35,6 +35,8 @@ class Where(Mapping[str, NDArray]):
     # If the points are the vertices of the nominal mesh, which move with each sample's shape:
     # the measure of the domain that each one stands for.
     vertex_weights: NDArray | None = None
+    # The groups of unknowns that are the components of one vector, and are judged together.
+    vectors: Sequence[tuple[str, ...]] = ()
 
     @classmethod
     def of(cls, problem: Problem, at: Mapping[str, NDArray]) -> "Where":

@@ -17,11 +17,12 @@ RESIDUAL_SAMPLES = 8
 
 
 def sample_errors(
-    prediction: NDArray, reference: NDArray, weights: NDArray | None = None
+    prediction: NDArray, reference: NDArray, weights: NDArray | None = None, components: int = 1
 ) -> NDArray:
     """[2, sample]: ‖p - r‖ / ‖r‖ and ‖p - r‖ / ‖r - mean r‖, where ‖v‖² = Σ w v².
 
-    The `weights` w belong to the last axes. Points at which r is NaN do not count.
+    The `weights` w belong to the last axes. Points at which r is NaN do not count. With
+    `components`, those lie along the second axis, and each has its own mean.
     """
     count, known = len(reference), ~np.isnan(reference)
     if weights is None and known.all():
@@ -38,22 +39,30 @@ def sample_errors(
     error, size = norm(prediction.reshape(reference.shape) - reference), norm(reference)
     # A reference that is zero, or constant, is judged by the next thing that has a size.
     size = np.where(size > 0, size, size.max() or 1)
-    variation = norm(reference - np.vecdot(reference, share)[:, None])
+    parts, shares = (v.reshape(len(v), components, -1) for v in (reference, share))
+    means = np.vecdot(parts, shares) / np.maximum(shares.sum(2), 1e-300)
+    variation = norm((parts - means[:, :, None]).reshape(count, -1))
     return np.stack([error / size, error / np.where(variation > 1e-9 * size, variation, size)])
 
 
 def errors_by_unknown(
     predictions: Arrays, references: Arrays, where: Where | None = None
 ) -> dict[str, NDArray]:
-    """With `where`, the norms take its weights, and outputs are left out."""
+    """With `where`, the norms take its weights, outputs are left out, and each component of a
+    vector gets the whole vector's error: alone, one may be all but zero."""
     if where is None:
         return {name: sample_errors(predictions[name], references[name]) for name in references}
     weights = where.weights if where.at_vertices else None
-    return {
+    errors = {
         name: sample_errors(predictions[name], exact, weights if name in where.fields else None)
         for name, exact in references.items()
         if name in where.problem.unknowns
     }
+    for vector in where.vectors:
+        if len(names := [name for name in vector if name in errors]) > 1:
+            found, exact = (np.stack([v[n] for n in names], 1) for v in (predictions, references))
+            errors |= dict.fromkeys(names, sample_errors(found, exact, weights, len(names)))
+    return errors
 
 
 def output_errors(predictions: Arrays, references: Arrays, where: Where) -> dict[str, Any]:
@@ -98,6 +107,8 @@ def summary(
     }
     if len(errors) > 1:
         result["rel_l2_by_unknown"] = dict(zip(errors, relative.mean(1).tolist(), strict=True))
+        means = to_variation.mean(1).tolist()
+        result["rel_l2_variation_by_unknown"] = dict(zip(errors, means, strict=True))
     return result
 
 

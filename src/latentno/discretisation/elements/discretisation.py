@@ -1,6 +1,6 @@
 """A problem discretised by continuous Lagrange elements."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -101,6 +101,10 @@ class Elements(MeshDiscretisation):
             "orders": {name: self.space.orders[name] for name in self.form.equations.fields},
             "degrees_of_freedom": self.size,
         }
+
+    @cached_property
+    def vectors(self) -> Sequence[tuple[str, ...]]:
+        return self.form.equations.vectors
 
     def of_order(self, order: int) -> "Elements":
         return self._like(self.mesh, order, self._scalars)

@@ -275,7 +275,9 @@ class ReducedOperator(MeshOperator):
         """An estimate of the error of c: the residual times its `weights`, or else P⁻¹r."""
         if weights is None:
             return bound.correction(c)
-        return (weights * bound.residual(c).transpose(2, 1, 0)).sum(2).T[:, None]
+        # The derivative of J⁻¹r is the identity, so no gradient need pass through r.
+        held = jax.lax.stop_gradient(c)
+        return (weights * bound.residual(held).transpose(2, 1, 0)).sum(2).T[:, None] + (c - held)
 
     def error_series(
         self, network: ReducedNetwork, inputs: Mapping[str, Array], times: Any
