@@ -7,17 +7,15 @@ from typing import Self
 
 from latentno.analysis.check import validation
 from latentno.analysis.check.reference import Reference
-from latentno.discretisation.base import Discretisation
 from latentno.discretisation.budget import Budget
+from latentno.discretisation.factory import restored
 from latentno.inference.surrogate import Surrogate
-from latentno.models.settings import TrainingSettings
 
-# The share of the time left that the solver may take, and the seconds it gets in any case.
-_SOLVER_SHARE, _SOLVER_SECONDS = 0.3, 3.0
-# Its share if it starts before the plan is made.
-_EARLY_SHARE = 0.45
-# The share of the time left after which the training yields to an unfinished validation.
-_PATIENCE = 0.6
+# The share of the time left that the solver may take, and the share after which the training
+# yields to an unfinished validation. Solves on a mesh are slow, and a bound takes twenty.
+_ON_A_BOX, _ON_A_MESH = (0.3, 0.6), (0.7, 0.85)
+# The seconds that the solver gets in any case.
+_SOLVER_SECONDS = 3.0
 # Seconds kept for the last checkpoint and for leaving the interpreter.
 _CLOSING = 1.5
 
@@ -31,7 +29,6 @@ class BackgroundValidation:
     def __init__(self, end: float, draws: bool) -> None:
         self.end, self._draws = end, draws
         self._pool, self._limit = ThreadPoolExecutor(1), Budget()
-        self._reference: Future[Reference] | None = None
         self._job: Future[tuple[Reference, validation.Findings]] = Future()
         self._reserve, self._wait_from = 3.5, math.inf
 
@@ -42,30 +39,22 @@ class BackgroundValidation:
         self._limit.deadline = -math.inf
         self._pool.shutdown(cancel_futures=True)
 
-    def start_solving(
-        self,
-        discretisation: Discretisation,
-        training: TrainingSettings,
-        share: float = _EARLY_SHARE,
-    ) -> None:
-        """The solves need no model, so they can run while one is sized."""
-        now = time.monotonic()
-        until = now + max(share * (self.end - now), _SOLVER_SECONDS)
-        self._reference = self._pool.submit(
-            validation.reference_on, discretisation, training, self._limit, until
-        )
-
     def start(self, surrogate: Surrogate) -> None:
-        if self._reference is None:
-            training = surrogate.operator.plan.settings.training
-            self.start_solving(surrogate.discretisation, training, _SOLVER_SHARE)
-        now = time.monotonic()
-        self._wait_from = now + _PATIENCE * (self.end - now)
-        self._job = self._pool.submit(self._check_untrained, surrogate)
+        now, discretisation = time.monotonic(), surrogate.discretisation
+        solver_share, patience = _ON_A_MESH if discretisation.mesh else _ON_A_BOX
+        self._wait_from = now + patience * (self.end - now)
+        until = now + max(solver_share * (self.end - now), _SOLVER_SECONDS)
+        self._job = self._pool.submit(self._check_untrained, surrogate, until)
 
-    def _check_untrained(self, surrogate: Surrogate) -> tuple[Reference, validation.Findings]:
-        assert self._reference
-        reference = self._reference.result()
+    def _check_untrained(
+        self, surrogate: Surrogate, until: float
+    ) -> tuple[Reference, validation.Findings]:
+        discretisation = surrogate.discretisation
+        if discretisation.mesh:
+            # A copy, as elements keep what they have worked out, and the training shares them.
+            discretisation = restored(surrogate.problem, discretisation.arrays())
+        training = surrogate.operator.plan.settings.training
+        reference = validation.reference_on(discretisation, training, self._limit, until)
         findings = validation.examine(surrogate, reference)
         if math.isfinite(self.end) and time.monotonic() < self.end - 2 * self._reserve:
             if self._draws:

@@ -18,7 +18,7 @@ from latentno.api.configure import choose_settings, overrides_from, resumed_sett
 from latentno.api.labels import read_labels, same_trajectories, solve_labels, with_latent_targets
 from latentno.api.model import Model
 from latentno.api.reuse import program_recall, recalled_plan
-from latentno.discretisation.factory import discretise, restored, uses_mesh
+from latentno.discretisation.factory import uses_mesh
 from latentno.errors import InputError, warn
 from latentno.inference.surrogate import Surrogate
 from latentno.io.problem_files import Problem, ProblemSource, load_problem
@@ -110,7 +110,7 @@ def train(
             operator = operator_for(*stored.open())
             labels = _stored_labels(stored, operator.plan, labels)
         else:
-            operator = operator_for(problem, _new_plan(problem, wanted, background, report, _cache))
+            operator = operator_for(problem, _new_plan(problem, wanted, end, report, _cache))
             labels = _new_labels(operator, labels, report)
         return _train(
             operator, labels, position, stored, writer, started, background, report, _cache
@@ -136,17 +136,14 @@ def _check_arguments(seed: int | None, resume: bool, overwrite: bool, out: Any) 
 def _new_plan(
     problem: Problem,
     settings: Settings,
-    background: BackgroundValidation,
+    end: float,
     report: Report,
     cache: Cache | None,
 ) -> Plan:
     if uses_mesh(problem, settings.model.discretisation):
-        discretisation = discretise(problem, settings.model.discretisation, report=report)
-        # The other thread gets a copy, as a discretisation keeps what it has worked out.
-        background.start_solving(restored(problem, discretisation.arrays()), settings.training)
         # Several processes must come to the same plan, so theirs cannot follow the clock.
-        deadline = background.end if jax.process_count() == 1 else math.inf
-        plan = plan_for(problem, settings, discretisation, report, deadline)
+        deadline = end if jax.process_count() == 1 else math.inf
+        plan = plan_for(problem, settings, report=report, deadline=deadline)
     else:
         plan = recalled_plan(cache, problem, settings) if cache else plan_for(problem, settings)
     batch = devices.whole_batches(plan.settings.training.batch or 1)

@@ -1,5 +1,7 @@
 """Sparse direct solves: NGSolve's LDLᵀ for symmetric matrices, and SuperLU for the others."""
 
+import os
+import threading
 from collections.abc import Callable
 
 import numpy as np
@@ -16,6 +18,8 @@ _BAND = 24
 _REGULARISATION = 1e-9
 # Backward errors: the one aimed at, and the worst that refinement can mend.
 _AIM, _USABLE = 1e-12, 1e-4
+# NGSolve has one queue of tasks for the whole process; two threads in it would spin for ever.
+_NGSOLVE = threading.Lock()
 
 
 class SingularMatrix(ComputationError):
@@ -136,8 +140,12 @@ class Factorisation:
         for array, values in zip(arrays, (lower.row, lower.col, lower.data), strict=True):
             array.NumPy()[:] = values
         own = ngsolve.la.SparseMatrixd.CreateFromCOO(*arrays, *matrix.shape)
-        # Named, since the default may be UMFPACK, which is under the GPL.
-        inverse = own.Inverse(inverse="sparsecholesky")
+        with _NGSOLVE:
+            # A thread in the background leaves the other cores to the training.
+            is_main = threading.current_thread() is threading.main_thread()
+            ngsolve.SetNumThreads(_cores() if is_main else 1)
+            # Named, since the default may be UMFPACK, which is under the GPL.
+            inverse = own.Inverse(inverse="sparsecholesky")
         self.entries = inverse.nze
 
         def apply(right: NDArray, transpose: bool) -> NDArray:
@@ -145,11 +153,16 @@ class Factorisation:
             given, found = own.CreateColVector(), own.CreateColVector()
             for column in columns:
                 given.FV().NumPy()[:] = column
-                inverse.Mult(given, found)
+                with _NGSOLVE:
+                    inverse.Mult(given, found)
                 column[:] = found.FV().NumPy()
             return columns.T.reshape(right.shape)
 
         return apply
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def factorise(matrix: sp.spmatrix) -> Factorisation:

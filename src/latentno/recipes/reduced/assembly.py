@@ -21,6 +21,7 @@ from latentno.recipes.reduced.trunk import Snapshot, Trunk
 
 # The samples over which the Jacobian is averaged, if steady and in time.
 _STEADY, _IN_TIME = 64, 8
+_LEAST_COSINE = 0.3
 
 
 def projected_model(
@@ -70,11 +71,18 @@ def projected_model(
         equations,
         outputs,
         marching,
+        grid.is_steady and _is_contractive(marching[0] @ jacobians[:, 0, 0]),
         values.mean(0),
         np.maximum(spread, 0.05 * compressed.spread),
         trunk.scales.norm(spaces.trial),
         encodings,
     )
+
+
+def _is_contractive(ratios: NDArray) -> bool:
+    """Whether the eigenvalues of every P⁻¹J lie well inside the right half of the plane."""
+    eigenvalues = np.linalg.eigvals(np.nan_to_num(ratios))
+    return bool((eigenvalues.real > _LEAST_COSINE * np.abs(eigenvalues)).all())
 
 
 def _jacobians(draws: Draws, equations: Form, snapshot: Snapshot, node: int) -> NDArray:

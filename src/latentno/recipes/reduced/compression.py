@@ -36,7 +36,9 @@ def survey(trunk: Trunk, tolerance: float, deadline: float, has_inputs: bool) ->
     work = (1 + trunk.full.pointwise.values * (1 + trunk.span.linear.rows / 50)) * len(
         trunk.grid.times
     )
-    count = int(np.clip(_SURVEY_VALUES / work, fewest, most)) if has_inputs else 1
+    # A steady solution shows one direction only, so it takes about one for each function.
+    wanted = max(_SURVEY_VALUES / work, trunk.span.linear.rows * trunk.grid.is_steady)
+    count = int(np.clip(wanted, fewest, most)) if has_inputs else 1
     found, failed = [], []
     for _ in range(count):
         if len(found) >= fewest and time.monotonic() > deadline:

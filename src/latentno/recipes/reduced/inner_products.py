@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 
 from latentno.problem.problem import Problem
+from latentno.problem.symbols import Functional
 from latentno.recipes.reduced.full import FullEquations
 from latentno.recipes.reduced.preconditioner import Preconditioner
 from latentno.recipes.reduced.projection import unknown_jets
 from latentno.recipes.reduced.scales import Scales
 
-# The weight of gradients in the trunk's norm, and the same where outputs hold gradients.
+# The weight of gradients in the trunk's norm, and the same where outputs read them at points.
 _GRADIENTS, _OUTPUT_GRADIENTS = 0.01, 0.1
 
 
@@ -32,7 +34,9 @@ class InnerProducts:
         pieces = (piece for integral in full.integrals for piece in integral.pieces)
         tests = {piece.test for piece in pieces if piece.state != 1 and piece.test.space}
         smooth = frozenset(jet.name for jet in tests if diagonal[slices[jet.name]].any())
-        has_slopes = any(jet.space for jet in unknown_jets(problem, problem.outputs.values()))
+        functionals = sympy.Tuple(*problem.outputs.values()).atoms(Functional)
+        local = [own for own in functionals if own.kind not in ("integral", "mean")]
+        has_slopes = any(jet.space for jet in unknown_jets(problem, local))
         self.matrix = scales.inner_product(_OUTPUT_GRADIENTS if has_slopes else _GRADIENTS, smooth)
         fields = [name for name in problem.unknowns if name not in problem.lumped]
         self._weights: NDArray | None = None

@@ -22,6 +22,8 @@ from latentno.training.objective import JaxRandom
 _STEPS = 32
 # A sample gone astray counts for no more than this many ordinary ones.
 _OUTLIER = 8.0
+# Numbers of functions: up to the first, a Jacobian is cheap to invert; past the second, dear.
+_FEW, _MANY = 32, 64
 
 
 class ReducedLoss:
@@ -31,8 +33,10 @@ class ReducedLoss:
 
     def __init__(self, operator: ReducedOperator) -> None:
         self._operator, self._batch = operator, operator.plan.settings.training.batch or 1
+        model, size = operator.model, len(operator.model.mean)
+        self._inverts = model.grid.is_steady and not (model.is_contractive and size > _MANY)
         # Where inverting a sample's Jacobian costs more than a step, the sample serves twice.
-        self._reuse = 1 + (operator.model.grid.is_steady and len(operator.model.mean) > 32)
+        self._reuse = 1 + (self._inverts and size > _FEW)
 
     def new_carry(self) -> None:
         return None
@@ -45,7 +49,7 @@ class ReducedLoss:
         scaled = self._operator.scaled_inputs(inputs, jnp)
         batches = {n: v.reshape(-1, self._batch, *v.shape[1:]) for n, v in scaled.items()}
         weights = functools.partial(self._operator.weights, network)
-        return (batches, jax.lax.map(weights, batches) if batches else None), None
+        return (batches, jax.lax.map(weights, batches) if batches and self._inverts else None), None
 
     def value_and_grad(self, network: ReducedNetwork, batch: Any) -> tuple[Array, ReducedNetwork]:
         return fenced(jax.value_and_grad(self.loss))(network, *batch)

@@ -120,6 +120,8 @@ class ProjectedModel(NamedTuple):
     outputs: Outputs
     # [element, ...]: the `marching_matrix` of the mean Jacobian in each element.
     marching: NDArray
+    # Whether the problem is steady, and c - λ P⁻¹r(c) nears the solution for all inputs surveyed.
+    is_contractive: bool
     # [trunk function, time] and [trunk function]: where the coefficients lie, and how widely.
     mean: NDArray
     spread: NDArray

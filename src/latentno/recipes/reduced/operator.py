@@ -84,8 +84,7 @@ class BoundEquations:
             )[1]
             found += slopes.transpose(2, 0, 1)
         # One by one: a batch waits for XLA's threads, and two such calls at once wait for ever.
-        inverses = jax.lax.map(jnp.linalg.inv, self._model.marching[0] @ found)
-        return jnp.nan_to_num(inverses @ self._model.marching[0])
+        return jnp.nan_to_num(jax.lax.map(jnp.linalg.inv, found))
 
     def correction(self, c: Array) -> Array:
         """P⁻¹r, which approximates the error of c. In time, P is solved element after element."""
@@ -273,10 +272,12 @@ class ReducedOperator(MeshOperator):
 
     def error(self, bound: BoundEquations, c: Array, weights: Array) -> Array:
         """An estimate of the error of c: the residual times its `weights`, or else P⁻¹r."""
-        if weights is None:
+        if weights is None and not self.model.is_contractive:
             return bound.correction(c)
-        # The derivative of J⁻¹r is the identity, so no gradient need pass through r.
+        # The estimate itself leads to the solution, so no gradient need pass through r.
         held = jax.lax.stop_gradient(c)
+        if weights is None:
+            return bound.correction(held) + (c - held)
         return (weights * bound.residual(held).transpose(2, 1, 0)).sum(2).T[:, None] + (c - held)
 
     def error_series(

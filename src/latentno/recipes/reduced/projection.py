@@ -22,7 +22,7 @@ _CHUNK = 4096
 # tensor may hold. Past those, a quadrature rule is cheaper. The error of a matrix is multiplied
 # by its condition number, which is thousands for a part that bends.
 _TOLERANCE = (1e-5, 3e-8, 1e-5)
-_LARGEST = (60_000, 400_000, 1_600_000)
+_LARGEST = (60_000, 800_000, 2_400_000)
 _MOST_MODES = (256, 72, 12)
 
 

@@ -14,8 +14,6 @@ from latentno.recipes.reduced.model import Norm
 _DWARFS = 3.0
 # No unknown is taken to be smaller than this share of the largest: below it is rounding.
 _ROUNDING = 1e-11
-# Nor is a component of a vector, than this share of the largest component.
-_LEAST_COMPONENT = 0.02
 # The weight of a hidden unknown, beside that of the others.
 _HIDDEN = 0.01
 
@@ -24,7 +22,7 @@ class Scales:
     """`states` are [size, state] examples of solutions."""
 
     def __init__(self, problem: Problem, elements: Any, states: NDArray) -> None:
-        self._vectors = elements.form.equations.vectors
+        self._vectors = elements.vectors
         self._slices: Mapping[str, slice] = elements.slices
         self._masses, self._stiffnesses, self._means = {}, {}, {}
         for name in problem.unknowns:
@@ -67,7 +65,10 @@ class Scales:
         return sizes, slopes
 
     def widen(self, changes: NDArray) -> None:
-        """Allow for what other inputs do to an unknown that the examples leave all but flat."""
+        """Allow for what other inputs do to an unknown that the examples leave all but flat.
+
+        The components of a vector then share one size.
+        """
         sizes, slopes = self._measured(changes, centred=False)
         floor = _ROUNDING * max(*sizes.values(), *self.variations.values()) or 1.0
         for name, size in sizes.items():
@@ -79,8 +80,8 @@ class Scales:
             )
         for found in (self.variations, self._slopes):
             for names in self._vectors:
-                largest = max(found[name] for name in names)
-                found |= {name: max(found[name], _LEAST_COMPONENT * largest) for name in names}
+                shared = float(np.sqrt(np.mean([found[name] ** 2 for name in names])))
+                found |= dict.fromkeys(names, shared)
 
     def inner_product(self, gradients: float, smooth: frozenset[str]) -> sp.csr_matrix:
         """Σ ‖u‖²/size² + gradients · ‖∇u‖²/slope², the second for the `smooth` unknowns alone."""

@@ -32,7 +32,7 @@ from latentno.training.components import principal_components
 TOLERANCE = 1e-4
 # The usual number of functions: in time; if steady; and if the inputs are also so few numbers that
 # a network can make use of more. Functions beyond it are kept only to get down to `TOLERATED`.
-_IN_TIME, _STEADY, _STEADY_AND_FEW, _FEW_NUMBERS = 32, 48, 96, 16
+_IN_TIME, _STEADY, _STEADY_AND_FEW, _FEW_NUMBERS = 32, 48, 128, 16
 # The trunk grows to this multiple of what is to be kept.
 _SURPLUS = 1.75
 # The shares of the time left by which the trunk, and then the survey, are to end.
@@ -166,13 +166,13 @@ def _sizes(model: ProjectedModel, problem: Problem) -> dict[str, dict[str, Any]]
     numbers = sum(encoding.axes.shape[1] for encoding in model.encodings.values())
     if model.grid.is_steady:
         stages = 0 if numbers <= 6 else 3
-        sizes = {"latent": 32 if numbers <= 32 else 96, "terms": 1, "width": 96, "depth": 2}
+        is_wide = not stages and len(model.mean) > 64
+        latent, width = (64, 160) if is_wide else (32 if numbers <= 32 else 96, 96)
+        sizes = {"latent": latent, "terms": 1, "width": width, "depth": 2}
+        batch = 32 if model.equations.cost > 100_000 and not is_wide else 64
         return {
             "model": sizes | {"stages": stages, "components": _COMPONENTS},
-            "training": {
-                "batch": 32 if model.equations.cost > 100_000 else 64,
-                "learning_rate": 6e-3,
-            },
+            "training": {"batch": batch, "learning_rate": 3e-3 if is_wide else 6e-3},
         }
     sizes = {"latent": 16, "terms": 8, "width": 32, "depth": 1, "stages": 1 + (numbers > 24)}
     return {
