@@ -169,6 +169,21 @@ class Form(NamedTuple):
         return sum(block.tensor.size for block in self.blocks) + sum(t.size for t in tables)
 
 
+def _contracted(block: Block, operand: Array, state: State) -> Array:
+    """The tensor meets the outer product of its factors; with few rows, the last factor first."""
+    rows, *_, last = block.tensor.shape
+    sizes = zip(block.orders, block.tensor.shape[2:], strict=True)
+    factors = [state[order][:size] for order, size in sizes]
+    first = factors.pop() if factors and 4 * rows <= last else None
+    for factor in factors:
+        operand = operand[:, None] * factor[None]
+        operand = operand.reshape(-1, *operand.shape[2:])
+    if first is None:
+        return apply(block.tensor.reshape(rows, -1), operand)
+    partial = apply(block.tensor.reshape(-1, last), first)
+    return (partial.reshape(rows, -1, *partial.shape[1:]) * operand).sum(1)
+
+
 class BoundForm:
     """A form with all that does not hold the state worked out for some cases."""
 
@@ -179,11 +194,8 @@ class BoundForm:
 
     def residual(self, state: State) -> Array:
         total = self._xp.zeros((self._form.rows, *state[0].shape[1:]))
-        for block, operand in zip(self._form.blocks, self._amplitudes, strict=True):
-            for order, size in zip(block.orders, block.tensor.shape[2:], strict=True):
-                operand = operand[:, None] * state[order][None, :size]
-                operand = operand.reshape(-1, *operand.shape[2:])
-            total = total + apply(block.tensor.reshape(self._form.rows, -1), operand)
+        for block, amplitude in zip(self._form.blocks, self._amplitudes, strict=True):
+            total = total + _contracted(block, amplitude, state)
         return total + self.rule_residual(state) if self._rules else total
 
     def tensor_jacobians(self, state: State) -> list[Array]:

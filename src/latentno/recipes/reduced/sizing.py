@@ -91,7 +91,7 @@ def make_plan(
     arrays = built.arrays() | {f"elements/{key}": v for key, v in elements.arrays().items()}
     arrays |= {f"truncation/{name}": np.array(truncation) for name in problem.unknowns}
     sized = merge(settings.model_dump(exclude_none=True), {"model": {"modes": [len(built.mean)]}})
-    return Plan(sized.filled(**_sizes(built, problem)), scales, arrays=arrays)
+    return Plan(sized.filled(**_sizes(built, problem, truncation)), scales, arrays=arrays)
 
 
 def _check(problem: Problem, elements: Any, modes: Sequence[int] | None) -> None:
@@ -161,11 +161,12 @@ def _scales(
     return scales
 
 
-def _sizes(model: ProjectedModel, problem: Problem) -> dict[str, dict[str, Any]]:
-    """A dense decoder masters a map of a few numbers, and is the fastest; more get stages."""
+def _sizes(model: ProjectedModel, problem: Problem, error: float) -> dict[str, dict[str, Any]]:
+    """A dense decoder masters a map of a few numbers, and is the fastest. More get stages, each of
+    which gains a factor of three or so, until the networks are as good as the trunk's `error`."""
     numbers = sum(encoding.axes.shape[1] for encoding in model.encodings.values())
     if model.grid.is_steady:
-        stages = 0 if numbers <= 6 else 3
+        stages = 0 if numbers <= 6 else 1 + (error < 1.5e-3) + (error < 5e-4)
         is_wide = not stages and len(model.mean) > 64
         latent, width = (64, 160) if is_wide else (32 if numbers <= 32 else 96, 96)
         sizes = {"latent": latent, "terms": 1, "width": width, "depth": 2}
