@@ -20,8 +20,9 @@ from latentno.discretisation.landmarks import rounding
 from latentno.discretisation.switches import switch_times
 from latentno.errors import ComputationError
 
-# Newton's method stops at this share of the tolerance.
-_NEWTON_SHARE = 0.03
+# Newton's method stops at this share of the tolerance. With a heat capacity that depends on the
+# unknowns it stops at the second, as what it leaves then has one sign, and adds up over the steps.
+_NEWTON_SHARE, _NEWTON_SHARE_IN_INERTIA = 0.03, 1e-3
 _MOST_HALVINGS, _FIRST_HALVINGS = 46, 3
 # A step of this share of the time shows how much the unknowns vary, even if it is rejected.
 _SHORT = 1e-3
@@ -64,6 +65,7 @@ class Stepper:
         self._is_known = variation is not None
         self._kept: dict[float, _Matrices] = {}
         self._contraction = 0.5
+        self._newton_share = _NEWTON_SHARE_IN_INERTIA if system.inertia_varies else _NEWTON_SHARE
         self.steps = self.factorisations = 0
         # The largest estimate for a step that was taken.
         self.error = 0.0
@@ -210,7 +212,7 @@ class Stepper:
             )
             with np.errstate(all="ignore"):
                 size = (norms.rms(change, False) / scale)[~norms.is_pressure].max()
-            size /= _NEWTON_SHARE * self._tolerance
+            size /= self._newton_share * self._tolerance
             if last is None and not np.isfinite(size):
                 return None
             rate = self._contraction

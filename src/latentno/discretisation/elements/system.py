@@ -100,6 +100,11 @@ class System:
         self._amplitudes = Program(self.sample, elements.space.anywhere(), list(loads))
         # Whether the Jacobian is the same at all times and states.
         self.is_linear = not any(part.slopes for part in self._pointwise)
+        self.inertia_varies = any(
+            trial.order("t") and _unknowns(slope, self.problem)
+            for part in self._pointwise
+            for (_, trial), slope in part.slopes.items()
+        )
         self._work = sum(matrix.nnz for matrix in self._matrices.values()) + 30 * self.size + 5e4
         self._work += sum(100 * part.points.size + 5e4 for part in self._pointwise)
 

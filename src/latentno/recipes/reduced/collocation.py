@@ -125,14 +125,17 @@ class TimeGrid(NamedTuple):
         nodes[-1] = nodes[-1] + xp.concatenate([first[:, 1:], 0 * ones], 1)
         return xp.concatenate([first[:, :1], *nodes], 1)
 
-    def errors(self, values: NDArray, start: NDArray) -> NDArray:
+    def errors(self, values: NDArray, start: NDArray | None) -> NDArray:
         """[element]: each one's part of the mean squared error of [function, time] values.
 
         The slope of the cubics jumps between elements by 0.4 h³ u⁗/24, and they err by a
-        multiple of h⁴ u⁗.
+        multiple of h⁴ u⁗. Values without a `start`, such as a pressure's, may jump at restarts.
         """
         nodes, lengths = values.reshape(len(values), *self.shape), self.lengths
-        before = np.concatenate([start, nodes[:, -1, :-1]], 1)
+        is_first = np.isin(self.edges[:-1], self.restarts)
+        before = np.concatenate([nodes[:, 0, :1] if start is None else start, nodes[:, -1, :-1]], 1)
+        if start is None:
+            before[:, is_first] = _QUADRATICS[0, 1:] @ nodes[:, :, is_first]
         points = np.concatenate([before[:, None], nodes], 1)
         first, last = (np.einsum("j,kje->ke", row, points) for row in (_SLOPES[0], _SLOPES.sum(0)))
         jumps = np.linalg.norm(first[:, 1:] / lengths[1:] - last[:, :-1] / lengths[:-1], axis=0)
@@ -140,9 +143,23 @@ class TimeGrid(NamedTuple):
         # A jump is shared between two elements in proportion to h³.
         share = lengths[:-1] ** 3 / (lengths[:-1] ** 3 + lengths[1:] ** 3)
         own = 2 * np.maximum(np.append(share * jumps, 0), np.append(0, (1 - share) * jumps))
-        is_first = np.isin(self.edges[:-1], self.restarts)
         own = np.where(is_first, np.append(jumps, 0), own)
         return (_ERROR_PER_JUMP * lengths * own) ** 2 * self.weights.reshape(self.shape).sum(0)
+
+    def halved(self) -> "TimeGrid":
+        return TimeGrid(np.union1d(self.edges, self.edges[:-1] + self.lengths / 2), self.restarts)
+
+    def lasting_errors(self, values: NDArray, finer: NDArray) -> NDArray:
+        """[element]: each one's part of the mean squared distance, at the edges, from `finer`
+        values on the halved grid. An error that lasts is laid to the elements in which it grew."""
+        count = self.shape[1]
+        gaps = np.linalg.norm(values[:, -count:] - finer[:, -2 * count :][:, 1::2], axis=0)
+        growth = np.maximum(np.diff(np.maximum.accumulate(gaps), prepend=0), 0)
+        return gaps**2 @ self.weights.reshape(self.shape).sum(0) * growth / (growth.sum() or 1)
+
+    def first_values(self, values: NDArray) -> NDArray:
+        """[function]: what an unknown with no initial value is given at the first edge."""
+        return values[:, :: self.shape[1]] @ _QUADRATICS[0, 1:]
 
     def refined(self, errors: NDArray, tolerance: float, most: int) -> "TimeGrid":
         """With the worst elements cut in two, if the errors sum to more than the tolerance."""

@@ -75,10 +75,11 @@ def compress(
     ]
     # Directions that too few solutions show are ranked as they were when the trunk took them in.
     prior = np.diag(np.minimum(trunk.sizes_when_added, 1e-2) ** 2) * 1e-4
+    allowed = trunk.products.share_a_part(span.functions)
 
     def directions(parts: Sequence[NDArray]) -> NDArray:
         joined = np.hstack(parts)
-        return np.linalg.eigh(joined @ joined.T / len(parts) + prior / len(parts))[1][:, ::-1]
+        return np.linalg.eigh((allowed * (joined @ joined.T) + prior) / len(parts))[1][:, ::-1]
 
     held = columns[_HELD_OUT - 1 :: _HELD_OUT] or columns
     fitted = directions([c for i, c in enumerate(columns) if i % _HELD_OUT != _HELD_OUT - 1])

@@ -40,17 +40,37 @@ class InnerProducts:
         self.matrix = scales.inner_product(_OUTPUT_GRADIENTS if has_slopes else _GRADIENTS, smooth)
         fields = [name for name in problem.unknowns if name not in problem.lumped]
         self._weights: NDArray | None = None
+        # The parts of the state vector that get trunk functions of their own, if any do.
+        self.parts: list[slice] = []
         if len(slices) == 1 or nominal.is_definite:
             self._weights = np.ones(len(diagonal))
-        elif all(problem.time_order[name] for name in fields):
+        elif not problem.steady and all(diagonal[slices[name]].any() for name in fields):
+            if not all(problem.time_order[name] for name in fields):
+                self.parts = list(slices.values())
             inertia = diagonal - steady.diagonal()
             self._weights = _row_weights(list(slices.values()), scales, inertia, diagonal)
         self._energy = scales.inner_product(1.0, smooth) if self._weights is None else None
 
+    def separated(self, columns: NDArray) -> NDArray:
+        """With one column for each of the `parts` of each."""
+        pieces = [np.zeros_like(columns) for _ in self.parts]
+        for piece, part in zip(pieces, self.parts, strict=True):
+            piece[part] = columns[part]
+        return np.hstack(pieces or [columns])
+
+    def share_a_part(self, functions: NDArray) -> NDArray:
+        """[function, function]: whether two may be combined."""
+        weighted = functions * (self.matrix @ functions)
+        owners = np.argmax([weighted[part].sum(0) for part in self.parts or [slice(None)]], 0)
+        return owners[:, None] == owners
+
     def tests(self, trial: NDArray) -> NDArray:
         """W = V (Galerkin) for one unknown, for definite systems and, with each equation scaled
-        to a unit mass, for systems without constraints in time. All others get W = P⁻ᵀ X V, with
-        X the H¹ product: the nominal projected Jacobian is then Vᵀ X V, and a pressure is stable.
+        to a unit mass, for systems in time without a pressure. If an equation among them has no
+        time derivative, each unknown has its own functions, so that it is projected by itself.
+
+        All others get W = P⁻ᵀ X V, with X the H¹ product: the nominal projected Jacobian is then
+        Vᵀ X V, and a pressure is stable.
         """
         if self._weights is None:
             return self._nominal.correction(self._energy @ trial, transpose=True)

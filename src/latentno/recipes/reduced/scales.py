@@ -1,6 +1,6 @@
 """The size of each unknown, and the inner products in which they all count alike."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -102,9 +102,11 @@ class Scales:
             blocks.append(block)
         return sp.block_diag(blocks, "csr") / len(self._masses)
 
-    def norm(self, basis: NDArray) -> Norm:
+    def norm(self, basis: NDArray, names: Sequence[str] = ()) -> Norm:
+        """Of these unknowns, or of all."""
         gram, means = np.zeros((basis.shape[1],) * 2), []
-        for name, mass in self._masses.items():
+        for name in names or self._masses:
+            mass = self._masses[name]
             part = basis[self._slices[name]] / (self.variations[name] * len(self._masses) ** 0.5)
             gram += part.T @ (mass @ part)
             means.append(self._means[name] @ part * (len(part) > 1))

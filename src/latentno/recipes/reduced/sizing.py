@@ -33,6 +33,8 @@ TOLERANCE = 1e-4
 # The usual number of functions: in time; if steady; and if the inputs are also so few numbers that
 # a network can make use of more. Functions beyond it are kept only to get down to `TOLERATED`.
 _IN_TIME, _STEADY, _STEADY_AND_FEW, _FEW_NUMBERS = 32, 48, 128, 16
+# So many cost next to nothing, and the equations may need some that the solutions hardly show.
+_FEWEST = 16
 # The trunk grows to this multiple of what is to be kept.
 _SURPLUS = 1.75
 # The shares of the time left by which the trunk, and then the survey, are to end.
@@ -79,7 +81,8 @@ def make_plan(
         needed, least = (
             int((errors > max(e, trunk.error / 2)).sum()) for e in (TOLERANCE, TOLERATED)
         )
-        return model.modes[0] if model.modes else max(min(needed, usual), min(least, 3 * usual))
+        kept = max(min(needed, usual), min(least, 3 * usual), _FEWEST)
+        return model.modes[0] if model.modes else kept
 
     compressed = compress(trunk, [*trunk.snapshots, *surveyed], count)
     truncation = math.hypot(compressed.error, trunk.error, trunk.time_error)

@@ -36,6 +36,8 @@ _STALLED = 0.6
 _KEPT_UNKNOWNS, _MOST_KEPT = 200_000, 5
 # Nodes in time at which one sample's residual is taken.
 _TIMES_EACH = 6
+# The share of the start among the times at which results are usually asked for.
+_FIRST_TIME = 0.03
 # On a mesh with more unknowns than this, rounds take fewer samples, and stall later.
 _LARGE = 60_000
 
@@ -88,10 +90,10 @@ class Trunk:
         )
         changes = self._first_changes(state)
         self.scales.widen(changes)
-        self._products = InnerProducts(
+        self.products = InnerProducts(
             problem, elements.slices, self.full, self.scales, self.nominal, jacobians[0]
         )
-        self.product = self._products.matrix
+        self.product = self.products.matrix
         self.snapshots: list[Snapshot] = []
         self._guesses: list[tuple[NDArray, NDArray]] = []
         self.sizes_when_added: list[float] = []
@@ -145,30 +147,32 @@ class Trunk:
         return columns
 
     def _add(self, columns: NDArray, least: float, most: int) -> None:
-        columns = self._outside(columns)
+        columns = self._outside(self.products.separated(columns))
         power, directions = np.linalg.eigh(columns.T @ (self.product @ columns))
         kept = np.flatnonzero(power > max(least**2, 1e-12 * power.max()))[::-1][:most]
         if len(kept):
             trial = self._outside(columns @ (directions[:, kept] / np.sqrt(power[kept])))
-            self.span.grow(trial, self._products.tests(trial))
+            self.span.grow(trial, self.products.tests(trial))
             self.sizes_when_added += np.sqrt(power[kept] / columns.shape[1]).tolist()
             self._norm = self.scales.norm(self.span.spaces.trial)
             self._transfer = self._coefficients(self.span.spaces.trial)
 
-    def solve(self, inputs: dict[str, NDArray], tolerance: float) -> tuple[Snapshot, bool]:
+    def solve(
+        self, inputs: dict[str, NDArray], tolerance: float, grid: TimeGrid | None = None
+    ) -> tuple[Snapshot, bool]:
         """A steady solve starts from the nearest solution so far, which is a continuation."""
-        span, place = self.span, self._places(inputs)
-        if self.grid.is_steady:
+        span, place, grid = self.span, self._places(inputs), grid or self.grid
+        if grid.is_steady:
             guess = min(self._guesses, key=lambda known: np.linalg.norm(known[0] - place))[1]
             guess = np.pad(guess, (0, span.linear.rows - len(guess)))
         else:
-            lift = span.lift(self._draws.cases(inputs, self.grid.times[:1]))
-            guess = self._transfer @ (span.start(inputs, self.grid)[0] - lift)[:, 0, 0]
-        state, converged = span.solve(inputs, self.grid, guess, tolerance)
-        if converged and self.grid.is_steady:
+            lift = span.lift(self._draws.cases(inputs, grid.times[:1]))
+            guess = self._transfer @ (span.start(inputs, grid)[0] - lift)[:, 0, 0]
+        state, converged = span.solve(inputs, grid, guess, tolerance)
+        if converged and grid.is_steady:
             self._guesses.append((place, state[0][span.trunk, 0, 0]))
-        size = float(self._norm.variation(state[0], self.grid.weights)[0])
-        return Snapshot(inputs, self.grid, state, size), converged
+        size = float(self._norm.variation(state[0], grid.weights)[0])
+        return Snapshot(inputs, grid, state, size), converged
 
     def fresh(self, reach: float = 1.0) -> dict[str, NDArray]:
         self._drawn += 1
@@ -196,9 +200,11 @@ class Trunk:
             corrections, errors, worst = self._corrections([snapshot for snapshot, _ in solved])
             failed = [snapshot.inputs for snapshot, converged in solved if not converged]
             before, self.error, again = self.error, float(errors.mean()), failed[: (count + 1) // 2]
-            is_timely = self._refine_times(
-                [s for s, done in solved if done], max(tolerance, self.error / 10)
-            )
+            sound = [snapshot for snapshot, converged in solved if converged]
+            is_timely = self._refine_times(sound, max(tolerance, self.error / 10))
+            # Newton's method fails in elements that are long beside the growth of a pattern.
+            if not self.grid.is_steady and len(failed) > len(sound) and number >= len(_RAMP):
+                self.grid = self.grid.halved() if 2 * self.grid.shape[1] <= _MOST_ELEMENTS else self.grid
             report(f"learning the trunk: {size} functions, error {self.error:.1e}")
             is_done = (
                 max(self.error, before / 10) < tolerance and reach == 1 and is_timely and not failed
@@ -206,7 +212,7 @@ class Trunk:
             is_late = 2 * time.monotonic() - begun > deadline
             limit = min(most if self.error < TOLERATED / 2 else 3 * most, MOST_FUNCTIONS)
             if (self.error < TOLERATED or is_late or size >= limit) and reach == 1:
-                self.snapshots += [snapshot for snapshot, converged in solved if converged]
+                self.snapshots += sound
             self._add(corrections, tolerance / 3, max(0, limit - size))
             if is_done or (is_late and reach == 1) or (size >= limit and is_timely):
                 break
@@ -287,14 +293,33 @@ class Trunk:
         """Whether the elements in time were short enough for these solutions."""
         if self.grid.is_steady or not snapshots:
             return True
-        power, directions = np.linalg.eigh(self._norm.gram)
-        root, errors = (directions * np.sqrt(np.maximum(power, 0))).T, []
-        for inputs, grid, state, size in snapshots:
-            start = root @ self.span.start(inputs, grid)[0][:, :, 0]
-            errors.append(grid.errors(root @ state[0][:, :, 0], start) / size**2)
+        errors = self._time_errors(snapshots, tolerance)
+        self.time_error = float(np.sqrt(errors.sum()))
         most = _USUAL_ELEMENTS + 4 * (len(self.grid.restarts) - 1)
-        if np.mean(errors, 0).sum() > (TOLERATED / 2) ** 2 and self.grid.shape[1] >= most:
+        if self.time_error > TOLERATED and self.grid.shape[1] >= most:
             most, tolerance = most + _MOST_ELEMENTS - _USUAL_ELEMENTS, max(tolerance, TOLERATED / 2)
-        before, self.grid = self.grid, self.grid.refined(np.mean(errors, 0), tolerance, most)
-        self.time_error = float(np.sqrt(np.mean(errors, 0).sum()))
+        before, self.grid = self.grid, self.grid.refined(errors, tolerance, most)
         return len(before.edges) == len(self.grid.edges) or self.time_error < 2 * tolerance
+
+    def _time_errors(self, snapshots: Sequence[Snapshot], tolerance: float) -> NDArray:
+        """[element]: the squared errors between the nodes and, as a pulse's total or a wave's
+        phase stays wrong long after the element that missed it, those that last."""
+        grid, orders = self.grid, self._draws.problem.time_order
+        errors, roots = np.zeros(grid.shape[1]), {}
+        for evolves in {bool(order) for order in orders.values()}:
+            names = [name for name, order in orders.items() if bool(order) == evolves]
+            power, axes = np.linalg.eigh(self.scales.norm(self.span.spaces.trial, names).gram)
+            roots[evolves] = root = (axes * np.sqrt(np.maximum(power, 0))).T
+            for inputs, _, state, size in snapshots:
+                start = root @ self.span.start(inputs, grid)[0][:, :, 0] if evolves else None
+                errors += grid.errors(root @ state[0][:, :, 0], start) / size**2 / len(snapshots)
+        if self.error > 4 * TOLERATED:
+            return errors
+        finer, converged = self.solve(snapshots[0].inputs, tolerance / 10, grid.halved())
+        if converged:
+            own, other = (s.state[0][:, :, 0] / finer.size for s in (snapshots[0], finer))
+            errors += sum(grid.lasting_errors(r @ own, r @ other) for r in roots.values())
+            if False in roots:
+                gap = roots[False] @ (grid.first_values(own) - finer.grid.first_values(other))
+                errors[0] += _FIRST_TIME * gap @ gap
+        return errors
