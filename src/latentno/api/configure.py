@@ -10,6 +10,7 @@ from latentno.models.settings import Settings, merge, nested
 from latentno.problem.problem import Problem
 from latentno.recipes.factory import recipe_of
 from latentno.recipes.relevance import asks_for_a_basis, idle_settings, needing_a_basis
+from latentno.recipes.suitability import suits_a_learned_trunk
 
 
 def overrides_from(settings: Mapping[str, Any] | None, model: str | None) -> dict[str, Any]:
@@ -31,6 +32,10 @@ def choose_settings(
     settings = merge(*layers)
     if problem.spectral_obstacle and problem.allows_spectral and asks_for_a_basis(settings):
         settings = merge({"model": {"discretisation": "spectral"}}, *layers)
+    elif not (
+        settings.model.discretisation or asks_for_a_basis(settings)
+    ) and suits_a_learned_trunk(problem):
+        settings = merge({"model": {"discretisation": "elements"}}, *layers)
     _check_weights(settings, has_data)
     _check_recipe(problem, settings)
     stated = merge(overrides) if preset else settings

@@ -15,6 +15,7 @@ from latentno.problem.problem import Problem
 from latentno.problem.symbols import show
 from latentno.recipes.factory import operator_for, plan_for, recipe_of
 from latentno.recipes.relevance import idle_settings
+from latentno.recipes.suitability import suits_a_learned_trunk
 
 
 def check(
@@ -103,6 +104,7 @@ def _of_problem(
     name, reason = choice(problem)
     if name != discretisation.name:
         name, reason = choice(problem, discretisation.name)
+        reason = suits_a_learned_trunk(problem) or reason
     facts |= {"discretisation": name, "reason": reason}
     if sizes := discretisation.describe():
         facts["mesh"] = sizes

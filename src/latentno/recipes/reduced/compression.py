@@ -69,10 +69,14 @@ def compress(
     """By proper orthogonal decomposition. `count` takes the errors of keeping 0, 1, 2, ...
     functions, on solutions that had no say in them, and says how many to keep."""
     span = trunk.span
-    columns = [
-        trunk.padded(s.state[0])[span.trunk, :, 0] * np.sqrt(s.grid.weights) / s.size
-        for s in snapshots
-    ]
+
+    def weighted(snapshot: Snapshot) -> NDArray:
+        weights = snapshot.grid.weights
+        # An unknown that is a derivative of the others magnifies what the first state loses.
+        weights[0] += bool(trunk.products.parts)
+        return trunk.padded(snapshot.state[0])[span.trunk, :, 0] * np.sqrt(weights) / snapshot.size
+
+    columns = list(map(weighted, snapshots))
     # Directions that too few solutions show are ranked as they were when the trunk took them in.
     prior = np.diag(np.minimum(trunk.sizes_when_added, 1e-2) ** 2) * 1e-4
     allowed = trunk.products.share_a_part(span.functions)

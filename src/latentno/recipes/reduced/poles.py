@@ -37,5 +37,7 @@ def without_poles(rule: Rule, states: Sequence[tuple[Cases, State]]) -> Rule:
     singular = {n for f in rule.fluxes for _, term in f.terms for n in term.find(is_singular)}
     floors = {node: floored(node) for node in singular}
     return rule._replace(
-        fluxes=[Flux(f.test, [(c, term.xreplace(floors)) for c, term in f.terms]) for f in rule.fluxes]
+        fluxes=[
+            Flux(f.test, [(c, term.xreplace(floors)) for c, term in f.terms]) for f in rule.fluxes
+        ]
     )

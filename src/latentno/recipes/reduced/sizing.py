@@ -72,6 +72,7 @@ def make_plan(
     trunk = Trunk(problem, elements, draws, grid, nominal, lambda v: features(scalars, v, np)[:, 0])
     is_few = sum(encoding.axes.shape[1] for encoding in encodings.values()) <= _FEW_NUMBERS
     usual = _IN_TIME if not grid.is_steady else _STEADY_AND_FEW if is_few else _STEADY
+    usual *= min(2, len(trunk.products.parts)) or 1
     most, left = round(_SURPLUS * (model.modes or [usual])[0]) + 4, deadline - begun
     trunk.grow(TOLERANCE, most, begun + _TRUNK_SHARE * left, say)
     say("surveying the projected equations")

@@ -204,7 +204,9 @@ class Trunk:
             is_timely = self._refine_times(sound, max(tolerance, self.error / 10))
             # Newton's method fails in elements that are long beside the growth of a pattern.
             if not self.grid.is_steady and len(failed) > len(sound) and number >= len(_RAMP):
-                self.grid = self.grid.halved() if 2 * self.grid.shape[1] <= _MOST_ELEMENTS else self.grid
+                self.grid = (
+                    self.grid.halved() if 2 * self.grid.shape[1] <= _MOST_ELEMENTS else self.grid
+                )
             report(f"learning the trunk: {size} functions, error {self.error:.1e}")
             is_done = (
                 max(self.error, before / 10) < tolerance and reach == 1 and is_timely and not failed
@@ -226,6 +228,11 @@ class Trunk:
             raise ComputationError(self.failure(failed))
 
     def failure(self, failed: Sequence[dict[str, NDArray]]) -> str:
+        if not self._draws.problem.inputs:
+            return (
+                "no model can be built: Newton's method fails on the projected equations, as it "
+                "may where a coefficient vanishes or has a cusp. Use latentno solve."
+            )
         scalars = [name for name, field in self._draws.problem.inputs.items() if not field.axes]
         values = {name: [float(inputs[name][0]) for inputs in failed] for name in scalars}
         ranges = ", ".join(f"{n} from {min(v):.4g} to {max(v):.4g}" for n, v in values.items())
