@@ -26,17 +26,17 @@ BUILT_IN = {REACTION: 1.0, "burgers-1d": 2.0, "stove-2d": 3.0, "burgers-2d": 5.0
 SHAPES = {
     "heat-sink": 3.0,
     "cylinder-flow": 3.0,
-    "bracket": 5.0,
+    "bracket": 3.0,
     "thermal-block": 0.75,
-    "groundwater": 5.0,
-    "lid-cavity": 4.0,
-    "narrowed-channel": 5.0,
-    "cooled-body": 5.0,
+    "groundwater": 1.5,
+    "lid-cavity": 2.0,
+    "narrowed-channel": 1.5,
+    "cooled-body": 1.0,
+    "drug-patch": 1.0,
+    "magnet-gap": 1.0,
+    "drum": 1.0,
+    "vortex-shedding": 4.0,
     "heat-sink-fine": 20.0,
-    "vortex-shedding": 10.0,
-    "drug-patch": 3.0,
-    "magnet-gap": 3.0,
-    "drum": 3.0,
 }
 # Those of the gallery that are on a box.
 GALLERY = {p.stem: p for p in sorted((ROOT / "examples").glob("*.toml")) if p.stem not in SHAPES}
@@ -146,9 +146,17 @@ def train_for(
     return train_cold(source, folder, "--minutes", minutes, "--seed", seed, *assignments)
 
 
+def source_of(name: str) -> str | Path:
+    """The file of a problem, or the name of a built-in one."""
+    files = [ROOT / folder / f"{name}.toml" for folder in ("examples", "benchmarks/problems")]
+    return next((path for path in files if path.exists()), name)
+
+
 def train_default(name: str, options: Namespace, seed: int = 0) -> Training:
     if name in BUILT_IN:
         return train_for(name, BUILT_IN[name], options, seed)
+    if name in SHAPES:
+        return train_for(source_of(name), SHAPES[name], options, seed)
     import latentno
 
     axes = len(latentno.load_problem(GALLERY[name]).space)

@@ -52,7 +52,7 @@ def _work(problem: Problem, plan: Plan, switch: str) -> dict[str, Callable[[], f
     predictor, inputs, at = (
         Predictor(surrogate),
         problem.sample(_SAMPLES),
-        surrogate.coordinates({}),
+        surrogate.where(),
     )
     return {
         "a training step": _timer(lambda: trainer.round(state, 0, 0, rates), len(rates)),

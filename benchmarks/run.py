@@ -20,6 +20,10 @@ PARTS = {
     "accuracy": ("accuracy.measure", "the built-in problems: time, memory and error"),
     "two-networks": ("accuracy.networks_alone", "the same without gates, one seed"),
     "shapes": ("shapes.measure", "the problems on meshes: time, memory, error and speed"),
+    "shapes-two-networks": ("shapes.networks_alone", "the same without gates"),
+    "pymor": ("pymor_race.measure", "the thermal block, beside pyMOR's reduced basis"),
+    "design": ("design.measure", "optimize beside SciPy with the solver, and sensitivity"),
+    "events": ("events.measure", "pulses, layers, fronts and lumped unknowns on a box"),
     "rewrites": ("rewrites.measure", "the gain from the rewrites of traced programs"),
     "marching": ("marching.measure", "the error past the time domain"),
     "gallery": ("gallery.measure", "the problems on a box in examples/, on default settings"),
@@ -67,7 +71,7 @@ def parse_options() -> argparse.Namespace:
         metavar="FOLDER",
         help="gallery, shapes, deepxde: copy pictures here",
     )
-    add("--peer-python", metavar="PATH", help="deepxde: a Python with benchmarks/peers.txt")
+    add("--peer-python", metavar="PATH", help="deepxde, pymor: a Python with benchmarks/peers.txt")
     add("--minutes", type=positive, default=7.5, help="deepxde: how long the peer trains")
     add("--steps", type=count, help="paper-schedule, paper-presets; deepxde: the most of ours")
     add("--runs", type=Path, nargs="+", metavar="RUN", help="trust, calibration: use these models")

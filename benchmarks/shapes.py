@@ -1,17 +1,26 @@
 """Models on meshes: time, memory and error of a training, and speed against finite elements."""
 
-import dataclasses
 import math
 import shutil
 import time
 from argparse import Namespace
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
-from common import ROOT, SHAPES, Failed, Percent, Row, Rows, chosen, timings, train_for
+from common import (
+    SHAPES,
+    Failed,
+    Percent,
+    Row,
+    Rows,
+    chosen,
+    source_of,
+    timings,
+    train_default,
+    train_for,
+)
 from numpy.typing import NDArray
 
 import latentno
@@ -19,69 +28,83 @@ from latentno.analysis.check.metrics import errors_by_unknown
 from latentno.discretisation.elements import newton
 from latentno.discretisation.elements.solution import solve
 from latentno.discretisation.where import Where
+from latentno.problem.problem import select
+from latentno.recipes.reduced.reduced_basis import solve_reduced
 
 BATCH, TIMES = 256, 21
 # For the steps in time, or for Newton's method; tried from the loosest.
 TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
-
-
-def source_of(name: str) -> str | Path:
-    files = [ROOT / folder / f"{name}.toml" for folder in ("examples", "benchmarks/problems")]
-    return next((path for path in files if path.exists()), name)
+# Past this many unknowns, the search for the cheapest solve would take an hour.
+_MOST_TIMED = 200_000
+_GATED = ("heat-sink", "thermal-block", "groundwater", "narrowed-channel")
 
 
 def measure(options: Namespace) -> Rows:
     for name in chosen(SHAPES, options):
         label = {"problem": name}
         try:
-            training = train_for(source_of(name), SHAPES[name], options)
+            training = train_default(name, options)
         except Failed as failure:
             yield "Training", label | {"failed": str(failure)}
             continue
-        model, result = latentno.load(training.folder), training.result
-        outputs = {key: Percent(value) for key, value in result.get("rel_l2_by_output", {}).items()}
-        sizes = model.surrogate.operator.plan.settings.model
-        yield (
-            "Training",
-            label
-            | {
-                "unknowns": model.surrogate.discretisation.size,
-                "mesh error": Percent(result["mesh_error"]),
-                "functions": sizes.modes[0],
-                "stages": sizes.stages,
-                "error of the variation": Percent(result["rel_l2_variation"]),
-                **{
-                    key: value
-                    for key, value in training.summary().items()
-                    if key not in ("error", "lift alone")
-                },
-                "worst output": max(outputs.values(), default=None),
-                "verdict": result["verdict"],
-            },
-        )
+        model = latentno.load(training.folder)
+        yield "Training", label | sizes(model) | training.summary() | errors(training.result)
         if options.pictures:
             shutil.copyfile(training.folder / "check.png", options.pictures / f"{name}.png")
-        yield "Speed", label | speeds(model, result["rel_l2_variation"], options.count or 2)
+        if model.surrogate.discretisation.size <= _MOST_TIMED:
+            yield "Speed", label | speeds(model, options.count or 2)
 
 
-def speeds(model: latentno.Model, error: float, count: int) -> Row:
-    problem, row = model.problem, {}
-    times = (
-        None if problem.steady else np.linspace(*dataclasses.astuple(problem.axes["t"])[1:3], TIMES)
-    )
+def networks_alone(options: Namespace) -> Rows:
+    """The problems whose default models have gates, without them."""
+    for name in chosen(_GATED, options):
+        training = train_for(source_of(name), SHAPES[name], options, settings=["model.probes=0"])
+        yield (
+            "With model.probes=0",
+            {"problem": name} | training.summary() | errors(training.result),
+        )
+
+
+def sizes(model: latentno.Model) -> Row:
+    settings = model.surrogate.operator.plan.settings.model
+    return {
+        "unknowns": model.surrogate.discretisation.size,
+        "functions": settings.modes[0],
+        "stages": settings.stages,
+    }
+
+
+def errors(result: Row) -> Row:
+    def listed(key: str) -> str:
+        return ", ".join(f"{name} {100 * e:.2g}%" for name, e in result.get(key, {}).items())
+
+    return {
+        "error of the variation": Percent(result["rel_l2_variation"]),
+        "by unknown": listed("rel_l2_variation_by_unknown"),
+        "outputs, of their size": listed("rel_l2_by_output"),
+        "mesh error": Percent(result.get("mesh_error", 0)),
+        "verdict": result["verdict"],
+    }
+
+
+def speeds(model: latentno.Model, count: int) -> Row:
+    problem, error = model.problem, model.metrics["rel_l2_variation"]
+    times = None if problem.steady else problem.axes["t"].even(TIMES)
     inputs = problem.sample(BATCH, seed=1)
     seconds, reached = cheapest_solve(model, problem.sample(count, seed=2), times, error)
-    row |= {"solve, s": seconds, "its error": Percent(reached)}
+    row: Row = {"solve, s": seconds, "its error": Percent(reached)}
     wanted = {"fields": list(problem.unknowns), "outputs": list(problem.outputs)}
     for kind, names in wanted.items():
         if names:
             taken = timings(lambda names=names: model.predict(inputs, t=times, only=names), 1.0)
             each = float(np.median(taken)) / BATCH
             row |= {f"{kind}, us": 1e6 * each, f"{kind}, times faster": seconds / each}
-    one = {name: values[:1] for name, values in inputs.items()}
-    return row | {
-        "one call, ms": 1e3 * float(np.median(timings(lambda: model.predict(one, t=times))))
+    one, projected = select(inputs, [0]), model.surrogate.operator.model
+    calls = {
+        "one call, ms": lambda: model.predict(one, t=times),
+        "projected solve, ms": lambda: solve_reduced(problem, projected, one, error),
     }
+    return row | {key: 1e3 * float(np.median(timings(call))) for key, call in calls.items()}
 
 
 def cheapest_solve(
@@ -93,7 +116,7 @@ def cheapest_solve(
     from the solution at the nominal inputs. None of that is charged.
     """
     problem, elements = model.problem, model.surrogate.discretisation
-    where: Where = model.surrogate.where({"t": times}, problem.unknowns)
+    where: Where = elements.throughout(model.surrogate.where({"t": times}, problem.unknowns))
     probes = elements.probes(where)
     nominal = solve(elements, problem.nominal_inputs(), None, 1.0) if problem.steady else None
     start = None if nominal is None or nominal.system.is_linear else nominal.states[0]
@@ -102,8 +125,9 @@ def cheapest_solve(
         begun, states = time.perf_counter(), []
         with mock.patch.object(newton, "TOLERANCE", tolerance if problem.steady else 1e-8):
             for row in range(len(next(iter(inputs.values())))):
-                one = {name: values[row : row + 1] for name, values in inputs.items()}
-                states.append(solve(elements, one, times, tolerance, start).states)
+                states.append(
+                    solve(elements, select(inputs, [row]), times, tolerance, start).states
+                )
         taken = (time.perf_counter() - begun) / len(states)
         return {
             n: np.array([(probes.matrix(n) @ s.T).T for s in states]) for n in where.fields

@@ -1,5 +1,8 @@
 """The finite-element solver as users call it: right values, honest estimates, and messages."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -8,6 +11,7 @@ from test_elements import ELASTICITY, PLANE_STRESS, SQUARE, STOKES, errors, unit
 
 import latentno
 from latentno import ComputationError, InputError, LatentnoWarning, Problem
+from latentno.analysis.check.metrics import errors_by_unknown
 from latentno.discretisation.elements import enrichment
 from latentno.discretisation.elements.adaptation import choose_mesh
 from latentno.discretisation.elements.discretisation import Elements
@@ -271,3 +275,46 @@ def test_failures_are_named_for_what_they_are():
         Elements.first(growth).solve_one({}, [2], 1e-2)
     with pytest.raises(ComputationError, match="time limit"):
         latentno.solve(bratu, {"heat": 1}, time_limit=1e-9)
+
+
+def test_heat_is_conserved_under_a_heat_capacity_that_grows_tenfold():
+    problem = Problem(
+        unknowns=["a", "b"],
+        equations=[
+            "a*a_t = 0.1*a_xx - 40*(a - b) + 3e4*exp(-(t/1e-3 - 4)^2)",
+            "100*b_t = 40*(a - b)",
+        ],
+        initial=["a = 1", "b = 1"],
+        domain=ROD,
+        boundary={"rest": ["a_n = 0"]},
+    )
+    elements = Elements.first(problem)
+    a, b = (solve(elements, {}, [1.0], 3e-3).states[0, elements.slices[n]].mean() for n in "ab")
+    assert (a**2 - 1) / 2 + 100 * (b - 1) == pytest.approx(30 * np.sqrt(np.pi), rel=5e-3)
+
+
+def test_two_threads_may_factorise_at_once():
+    """In a process of its own, as NGSolve's threads would spin for ever."""
+    program = """if True:
+        from concurrent.futures import ThreadPoolExecutor
+        import numpy as np, scipy.sparse as sp
+        from latentno.discretisation.elements.factorisation import Factorisation
+        line = sp.diags([-1.0, 2.1, -1.0], [-1, 0, 1], (24, 24))
+        matrix = sp.kronsum(sp.kronsum(line, line), line).tocsr()
+        def error(_):
+            return abs(Factorisation(matrix, 10**9).solve(matrix @ np.ones(24**3)) - 1).max()
+        print(max(ThreadPoolExecutor(2).map(error, range(6))))
+    """
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) < 1e-9
+
+
+def test_a_component_that_vanishes_is_judged_with_its_vector():
+    inlet = {"x_min": ["u = y*(1 - y)", "v = 0"], "x_max": ["p = 0", "v_n = 0"]}
+    elements = Elements.first(Problem(**FLOW, boundary=inlet | {"rest": ["u = 0", "v = 0"]}))
+    where = elements.throughout(elements.where())
+    exact = elements.solver(where, refines=False)({})
+    spread = np.sqrt(np.cov(exact["u"].ravel(), aweights=where.weights, ddof=0))
+    found = errors_by_unknown(exact | {"v": exact["v"] + 1e-4}, exact, where)
+    assert found["u"][1] == found["v"][1] == pytest.approx(1e-4 / spread, rel=1e-3)

@@ -1,20 +1,25 @@
 """The operator on a mesh: its parts against closed forms, and its equations against the solver."""
 
+import json
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import sympy
 
 import latentno
+from latentno.api.configure import choose_settings
 from latentno.discretisation.elements.discretisation import Elements
 from latentno.discretisation.elements.solution import solve
+from latentno.discretisation.factory import choice
 from latentno.models.settings import merge
 from latentno.problem.functions import Evaluator, step
 from latentno.problem.symbols import Jet
 from latentno.recipes.reduced.collocation import TimeGrid, element_matrix, marching_matrix
-from latentno.recipes.reduced.form import BoundForm
 from latentno.recipes.reduced.model import ProjectedModel
-from latentno.recipes.reduced.newton import solve_projected
 from latentno.recipes.reduced.quadrature import _sparse_fit
+from latentno.recipes.reduced.reduced_basis import solve_reduced
 from latentno.recipes.reduced.sites import Cases
 from latentno.recipes.reduced.sizing import make_plan
 from latentno.recipes.reduced.storage import packed, unpacked
@@ -137,24 +142,15 @@ PROBLEMS = {
         "boundary": {"x_min": ["I = b*S*integral(I)"], "x_max": ["I_x = 0"]},
         "inputs": {"b": uniform(0.4, 0.7)},
     },
+    "a potential with no time derivative": {
+        "unknowns": ["c", "mu"],
+        "equations": ["c_t = mu_xx", "mu = c^3 - c - K*c_xx"],
+        "initial": ["c = 0.1 + 0.2*cos(pi*x/4) + 0.1*cos(pi*x/8)"],
+        "domain": {"t": [0, 10], "x": [0, 8]},
+        "boundary": {"rest": ["c_n = 0", "mu_n = 0"]},
+        "inputs": {"K": uniform(0.8, 1.2)},
+    },
 }
-
-
-class Projected:
-    """The stored equations of one sample, in the shape that Newton's method takes."""
-
-    def __init__(self, problem, model, inputs, times):
-        cases, last = (
-            Cases(problem, model.motion, inputs, t[:, None]) for t in (times, times[-1:])
-        )
-        self.form, self.last = BoundForm(model.equations, cases), BoundForm(model.equations, last)
-        lift = model.data.lift(cases)
-        self.lift = np.pad(lift, ((0, model.basis.shape[1] - len(lift)), (0, 0), (0, 0)))
-        self.trunk = slice(len(lift), len(lift) + len(model.mean))
-        self.residual = self.form.residual
-
-    def jacobians(self, state):
-        return [part[:, self.trunk] for part in self.last.jacobians(state)]
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -163,17 +159,7 @@ def test_the_projected_equations_have_the_solutions_of_the_full_ones(name):
     elements = Elements.first(problem)
     plan = make_plan(problem, merge({}), elements)
     model, inputs = ProjectedModel.from_arrays(plan.arrays), problem.sample(1, seed=3)
-    grid, first = model.grid, model.boundary_functions
-    trunk = slice(first, first + len(model.mean))
-    start = model.data.start(Cases(problem, model.motion, inputs, grid.edges[:1, None]), trunk.stop)
-    state, converged = solve_projected(
-        lambda times: Projected(problem, model, inputs, times),
-        grid,
-        start,
-        trunk,
-        model.mean[:, 0],
-        1e-5,
-    )
+    grid, (state, converged) = model.grid, solve_reduced(problem, model, inputs, 1e-5)
     truth = solve(elements, inputs, None if problem.steady else grid.times, 1e-5)
     assert converged
     for unknown in problem.unknowns:
@@ -198,3 +184,65 @@ def test_a_point_that_moves_through_the_mesh_is_refused_in_an_equation():
     )
     with pytest.raises(latentno.InputError, match="varies with s"):
         make_plan(problem, merge({}), Elements.first(problem))
+
+
+def test_an_error_that_lasts_is_laid_to_the_element_that_made_it():
+    grid = TimeGrid(np.linspace(0, 1, 5), np.zeros(1))
+    finer = np.sin(grid.halved().times)[None]
+    errors = grid.lasting_errors((np.sin(grid.times) + 0.1 * (grid.times > 0.25))[None], finer)
+    assert errors == pytest.approx([0, 0.75 * 0.1**2, 0, 0], abs=1e-8)
+
+
+def test_a_pole_near_the_solutions_does_not_derail_the_training():
+    problem = latentno.Problem(
+        unknowns=["c"],
+        equations=["c_t = 0.05*c_xx - rate*c/(0.05 + c)"],
+        initial=["c = dose*step(0.3 - x)"],
+        domain={"t": [0, 4]},
+        regions={"rod": "box([0, 1])"},
+        mesh={"size": 0.05},
+        boundary={"x_min": ["c_n = 0"], "x_max": ["c = 0"]},
+        inputs={"rate": uniform(0.02, 0.2), "dose": uniform(1, 4)},
+    )
+    model = latentno.train(problem, steps=400, settings={"training.validation": 4}, progress=False)
+    assert model.metrics["rel_l2_variation"] < 0.02
+
+
+def test_a_training_on_a_mesh_ends_beside_its_check(tmp_path):
+    """Batches of inverses in two threads once waited for each other."""
+    lines = [f"k{n} = {{ prior = 'uniform', range = [0.1, 1] }}" for n in range(8)]
+    terms = " + ".join(f"k{n}*cos({n + 1}*x + {8 - n}*y)^2" for n in range(8))
+    (tmp_path / "p.toml").write_text(
+        f"unknowns = ['u']\nequations = ['-div(({terms})*grad(u)) = 1']\n"
+        "domain = { x = [0, 1], y = [0, 1] }\nboundary.rest = ['u = 0']\nmesh.size = 0.1\n"
+        "[inputs]\n" + "\n".join(lines)
+    )
+    command = [sys.executable, "-m", "latentno", "train", "p.toml", "--out", "run", "--json"]
+    done = subprocess.run(
+        [*command, "--steps", "640"], cwd=tmp_path, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["rel_l2_variation"] < 0.01
+
+
+@pytest.mark.parametrize(
+    ("equations", "extra", "expected"),
+    [
+        (["u_t = -v_xx - (u^2 + v^2)*v", "v_t = u_xx + (u^2 + v^2)*u"], {}, "elements"),
+        (["u_t = -v_xx", "v_t = u_xx"], {}, "spectral"),
+        (["u_t = u_xx - v^3 + exp(-((t - 0.3)/1e-4)^2)", "v_t = u"], {}, "elements"),
+        (["u_t = u_xx - v^3 + exp(-((t - 0.3)/1e-4)^2)", "v_t = u"], {"windows": 4}, "spectral"),
+        (["u_t = u_xx - v^3 + sin(t)", "v_t = u"], {}, "spectral"),
+    ],
+)
+def test_nonlinear_pulses_and_waves_on_a_box_get_a_learned_trunk(equations, extra, expected):
+    problem = latentno.Problem(
+        unknowns=["u", "v"],
+        equations=equations,
+        initial=["u = sin(2*pi*x)", "v = 0"],
+        domain={"t": [0, 1], "x": [0, 1]},
+        boundary={"x": "periodic"},
+    )
+    settings = choose_settings(problem, {"model": extra})
+    assert choice(problem, settings.model.discretisation)[0] == expected
+    assert choice(problem)[0] == "spectral"

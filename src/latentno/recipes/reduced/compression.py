@@ -39,7 +39,8 @@ def survey(trunk: Trunk, tolerance: float, deadline: float, has_inputs: bool) ->
     # A steady solution shows one direction only, so it takes about one for each function.
     wanted = max(_SURVEY_VALUES / work, trunk.span.linear.rows * trunk.grid.is_steady)
     count = int(np.clip(wanted, fewest, most)) if has_inputs else 1
-    found, failed = [], []
+    found: list[Snapshot] = []
+    failed: list[Snapshot] = []
     for _ in range(count):
         if len(found) >= fewest and time.monotonic() > deadline:
             break

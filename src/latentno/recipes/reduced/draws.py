@@ -1,6 +1,6 @@
 """The inputs from which a trunk and its tensors are built. No check ever uses them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ class Draws:
         drawn = select(self.inputs, [row % self.count])
         return {n: self.nominal[n] + reach * (drawn[n] - self.nominal[n]) for n in drawn}
 
-    def cases(self, inputs: dict[str, NDArray], times: NDArray) -> Cases:
+    def cases(self, inputs: Mapping[str, NDArray], times: NDArray) -> Cases:
         """One sample at several times."""
         return Cases(self.problem, self.motion, inputs, times[:, None])
 

@@ -93,7 +93,7 @@ class Pointwise:
             else None
             for order, part in enumerate(state)
         ]
-        total = sum(rule.residual(nodal) for rule in rules)
+        total: Any = sum(rule.residual(nodal) for rule in rules)
         return apply(restricted.test.T, total.astype(dtype)) if rules else 0.0
 
 

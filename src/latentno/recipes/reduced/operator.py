@@ -234,7 +234,7 @@ class ReducedOperator(MeshOperator):
         problem, model, grid = self.problem, self.model, self.model.grid
         if grid.is_steady:
             state, cases = [values], bound.cases
-            series = dict.fromkeys(problem.unknowns, values)
+            series: dict[str, Array] = dict.fromkeys(problem.unknowns, values)
         else:
             xp = np if isinstance(times, np.ndarray) else jnp
             times = grid.edges[0] + np.ptp(grid.edges) * times
@@ -249,7 +249,7 @@ class ReducedOperator(MeshOperator):
             state = [at_times(order, order < len(start)) for order in range(len(nodes))]
             free = at_times(0, False)
             series = {n: state[0] if problem.time_order[n] else free for n in problem.unknowns}
-        results = {name: values.transpose(2, 1, 0) for name, values in series.items()}
+        results = {name: jnp.transpose(own, (2, 1, 0)) for name, own in series.items()}
         for name, output in model.outputs(cases, state).items():
             offset, scale = self.scale_of(name)
             results[name] = (output.T - offset) / scale

@@ -14,7 +14,7 @@ from latentno.problem import symbols
 from latentno.problem.symbols import Jet, jets
 from latentno.recipes.reduced.compression import Instant, projected
 from latentno.recipes.reduced.draws import Draws
-from latentno.recipes.reduced.form import Block, BoundForm, BoundRule, Factor, Form
+from latentno.recipes.reduced.form import Block, BoundForm, BoundRule, Factor, Form, Rule
 from latentno.recipes.reduced.model import Functional, Outputs
 from latentno.recipes.reduced.pieces import Integral
 from latentno.recipes.reduced.projection import Spaces, dense_rule, rule_of, unit_test, unknown_jets
@@ -103,7 +103,6 @@ class OutputProjector:
     def _row_sizes(
         self, integrals: Sequence[Integral], known: Sequence[Block], spaces: Spaces
     ) -> NDArray:
-
         random = self._draws.random
         rules = [
             dense_rule(self._problem, *sampled(self._problem, part, spaces, 2000, random), spaces)
@@ -116,8 +115,8 @@ class OutputProjector:
                 BoundForm(form, s.cases).residual(s.state)[:, 0, 0]
                 for s in self._states[:: -(-len(self._states) // 24)]
             ]
-        values = np.nan_to_num(values)
-        return np.std(values, 0) + 0.02 * np.abs(np.mean(values, 0))
+        finite = np.nan_to_num(values)
+        return finite.std(0) + 0.02 * np.abs(finite.mean(0))
 
     def _extremum(self, quantity: Any) -> Functional:
         sign = 1 if quantity.kind == "maximum" else -1
@@ -142,12 +141,9 @@ class OutputProjector:
 
         A node has one point in each of its cells; those that never differ are kept once.
         """
-        rules = []
-        for part in parts:
-            shape = np.zeros((0, part.points.size))
-            table = lambda jet, points=part.points: points.matrix(Jet(jet.name, jet.space))  # noqa: E731
-            rules.append(rule_of(self._problem, part, table, lambda _, shape=shape: shape))
-        gaps, votes, marks = math.inf, 0, 0.0
+        rules = [self._nodal_rule(part) for part in parts]
+        count = sum(part.points.size for part in parts)
+        gaps, votes, marks = np.full(count, np.inf), np.zeros(count), np.zeros(count)
         for cases, state, _ in states:
             nodal = [apply(self._spaces.trial, part) for part in state]
             with np.errstate(all="ignore"):
@@ -175,6 +171,14 @@ class OutputProjector:
             if len(kept)
         ]
 
+    def _nodal_rule(self, part: Integral) -> Rule:
+        """For states on the whole mesh, and with no test functions."""
+
+        def trial(jet: Jet) -> Any:
+            return part.points.matrix(Jet(jet.name, jet.space))
+
+        return rule_of(self._problem, part, trial, lambda _: np.zeros((0, part.points.size)))
+
     def _moving_point(self, stated: Any, quantity: Any, movers: Sequence[str]) -> Functional:
         """The basis at a point that moves through the mesh, as polynomials in the inputs."""
         problem, integrand = self._problem, sympy.S(quantity.parts[0][1]).xreplace(self._names)
@@ -191,7 +195,7 @@ class OutputProjector:
         polynomials = _polynomials({name: problem.scalars[name][::2] for name in movers})
         rows = np.arange(2 * len(polynomials) + 8)
         tables = []
-        for row in rows:
+        for row in range(len(rows)):
             moved = self._elements.moved(self._draws.one(row))
             points = moved.functionals[stated].parts[0][0]
             tables.append([self._spaces.trial_at(points, jet)[0] for jet in wanted])

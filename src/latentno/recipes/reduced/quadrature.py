@@ -39,8 +39,8 @@ def sampled(
     points = integral.points
     if points.size <= count:
         return integral, points.weights
-    sketches = [part @ random.standard_normal((part.shape[1], _SKETCH)) for part in spaces[:2]]
-    sketch, tests = Spaces(*sketches, 0), {piece.test for piece in integral.pieces}
+    trial, test = (part @ random.standard_normal((part.shape[1], _SKETCH)) for part in spaces[:2])
+    sketch, tests = Spaces(trial, test, 0), {piece.test for piece in integral.pieces}
     trials = unknown_jets(problem, (piece.state for piece in integral.pieces))
     shares = np.full(points.size, 0.5 / points.size)
     for table, group in ((sketch.trial_at, trials), (sketch.test_at, sorted(tests))):

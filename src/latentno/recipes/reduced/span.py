@@ -1,5 +1,6 @@
 """The equations on the span of a trunk that is still growing."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,7 +95,7 @@ class Span:
                 found = BoundForm(self.sketch, self._nominal.cases).jacobians(state)
             self.bias = [self._projected.get(n, 0.0) - j[:, :-1] for n, j in enumerate(found)]
 
-    def start(self, inputs: dict[str, NDArray], grid: TimeGrid) -> list[NDArray]:
+    def start(self, inputs: Mapping[str, NDArray], grid: TimeGrid) -> list[NDArray]:
         return self.data.start(self.draws.cases(inputs, grid.edges[:1]), self.trunk.stop)
 
     def lift(self, cases: Cases) -> NDArray:
