@@ -155,6 +155,12 @@ def test_wrong_constraints(text, message):
         Measures(stated(**TWO), TIMES).read_constraints(text)
 
 
+def test_a_flux_varies_in_time():
+    outputs = {"flux": "integral(u_n, x_min)", "size": "integral(a)"}
+    heated = problem("u_t = u_xx + a", inputs={"a": scalar(0, 1)}, outputs=outputs)
+    assert [Measures(heated, TIMES).read(name).is_series for name in outputs] == [True, False]
+
+
 def test_the_times_include_a_short_event():
     times = design_times(problem("u_t = u_xx + step(t - 0.5031)*step(0.5033 - t)"), 21)
     assert ((times > 0.5031) & (times < 0.5033)).any()

@@ -142,6 +142,15 @@ PROBLEMS = {
         "boundary": {"x_min": ["I = b*S*integral(I)"], "x_max": ["I_x = 0"]},
         "inputs": {"b": uniform(0.4, 0.7)},
     },
+    "growth from a random start whose mean is flat": {
+        "unknowns": ["u"],
+        "equations": ["u_t = 0.02*u_xx + u*(1 - u)"],
+        "initial": ["u = 0.1*exp(a)"],
+        "domain": {"t": [0, 4]},
+        "regions": {"shore": "box([0, 1])"},
+        "boundary": {"rest": ["u_n = 0"]},
+        "inputs": {"a": {"over": ["x"], "prior": "rbf", "length": 0.3, "std": 0.5}},
+    },
     "a potential with no time derivative": {
         "unknowns": ["c", "mu"],
         "equations": ["c_t = mu_xx", "mu = c^3 - c - K*c_xx"],

@@ -146,7 +146,9 @@ def jets(expression: sympy.Expr) -> list[Jet]:
 def depends_on(expression: sympy.Expr, over: Mapping[str, str]) -> set[str]:
     """The axes along which it varies; `over` gives the axes of each field."""
     found = {axis for axis in AXES if expression.has(coordinate(axis))}
-    return found.union(*(over[jet.name] for jet in jets(expression)))
+    # One term of a normal derivative stands for all.
+    fields = jets(expand_normal_derivatives(expression, "x"))
+    return found.union(*(over[jet.name] for jet in fields))
 
 
 def varies_in_space(expression: sympy.Expr, over: Mapping[str, str]) -> bool:

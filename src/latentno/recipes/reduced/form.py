@@ -94,7 +94,8 @@ class BoundRule:
             jet = as_jet(symbol)
             if jet is None or symbol.name not in trial:
                 return self._data(symbol)
-            return apply(trial[symbol.name], state[jet.order("t")])
+            table = trial[symbol.name]
+            return apply(table, state[jet.order("t")][: table.shape[1]])
 
         step = max(1, _CACHED_VALUES // state[0][0].size) if self._xp is np else size
         for start in range(0, size, step):
@@ -161,6 +162,20 @@ class Form(NamedTuple):
     rows: int
     blocks: Sequence[Block]
     rules: Sequence[Rule]
+
+    def for_values_in(self, count: int) -> "Form":
+        """For the residual of states whose values, unlike their rates, have no later functions."""
+
+        def block(own: Block) -> Block:
+            parts = (slice(None if order else count) for order in own.orders)
+            return own._replace(tensor=own.tensor[:, :, *parts])
+
+        def rule(own: Rule) -> Rule:
+            is_rate = {name: jets(sympy.Symbol(name))[0].order("t") for name in own.trial}
+            trial = {n: t if is_rate[n] else t[:, :count] for n, t in own.trial.items()}
+            return own._replace(trial=trial)
+
+        return Form(self.rows, list(map(block, self.blocks)), list(map(rule, self.rules)))
 
     @property
     def cost(self) -> int:

@@ -58,9 +58,11 @@ class BoundEquations:
     ) -> None:
         self._model, grid = model, model.grid
         self.cases = Cases(problem, model.motion, inputs, grid.times[:, None], jnp)
-        self._form, self._lift = BoundForm(model.equations, self.cases), model.data.lift(self.cases)
+        count = model.boundary_functions + len(model.mean)
+        self._form = BoundForm(model.equations.for_values_in(count), self.cases)
+        self._lift = model.data.lift(self.cases)
         first = Cases(problem, model.motion, inputs, grid.edges[:1, None], jnp)
-        self.start = model.data.start(first, model.boundary_functions + len(model.mean))
+        self.start = model.data.start(first, count)
 
     def extended(self, c: Array) -> Array:
         """The coefficients of the whole basis, from those of the trunk."""

@@ -23,6 +23,7 @@ _CHUNK = 4096
 # by its condition number, which is thousands for a part that bends.
 _TOLERANCE = (1e-5, 3e-8, 1e-5)
 _LARGEST = (60_000, 800_000, 2_400_000)
+_LARGEST_IN_TIME = (60_000, 400_000, 200_000)
 _MOST_MODES = (256, 72, 12)
 
 
@@ -127,7 +128,8 @@ def _groups(draws: Draws, integral: Integral, spaces: Spaces) -> tuple[list[_Gro
     ):
         degree, fields = len(orders), list(dict.fromkeys(piece.in_space for piece in pieces))
         each = spaces.test.shape[1] * (1, size, size * spaces.leading)[degree]
-        most = min(_MOST_MODES[degree], _LARGEST[degree] // each)
+        largest = (_LARGEST if draws.problem.steady else _LARGEST_IN_TIME)[degree]
+        most = min(_MOST_MODES[degree], largest // each)
         # Where a rule is needed anyway, it takes the quadratic terms for less.
         if degree == 2 and (most < 1 or (left and each > 2000) or len(set(orders)) > 1):
             left += pieces

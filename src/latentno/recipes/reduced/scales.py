@@ -74,7 +74,8 @@ class Scales:
         for name, size in sizes.items():
             if self.variations[name] < 0.05 * size:
                 self.variations[name] = size
-                self._slopes |= {name: slopes[name]} if name in slopes else {}
+            if name in slopes and self._slopes[name] < 0.05 * slopes[name]:
+                self._slopes[name] = slopes[name]
             self.variations[name] = max(
                 self.variations[name], floor, 1e-7 * abs(self.offsets[name])
             )
