@@ -24,8 +24,10 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 COMMAND = typer.main.get_command(app)
 
 
-def blocks(page):
-    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+def blocks(page, part=None):
+    text = page.read_text("utf-8")
+    text = text.split("\n## Part ")[part] if part else text
+    return re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
 def commands(text):
@@ -34,12 +36,12 @@ def commands(text):
     return [shlex.split(line.replace("--minutes 1", "--steps 800"), True) for line in lines]
 
 
-def follow(page, command, names=None):
+def follow(page, command, names=None, part=None, file="rod.toml"):
     """Do what the page says in the current folder, and return its Python variables."""
     names = dict(names or {})
-    for language, text in blocks(ROOT / page):
+    for language, text in blocks(ROOT / page, part):
         if language == "toml":
-            Path("rod.toml").write_text(text)
+            Path(file).write_text(text)
         elif language == "python":
             exec(text, names)
         elif text.startswith(("latentno", "pip")):
@@ -56,7 +58,7 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 def test_tutorial_and_the_pages_that_go_on_from_it(command):
-    names = follow("docs/tutorial.md", command)
+    names = follow("docs/tutorial.md", command, part=1)
     assert np.abs(names["fast"] - names["exact"]).max() < 0.2 and names["slope"] < 0
     assert np.load("recovered.npz")["h"] == pytest.approx(200, rel=0.15)
     calibrated = np.load("calibrated.npz")["T"][0]
@@ -67,6 +69,14 @@ def test_tutorial_and_the_pages_that_go_on_from_it(command):
     exported = follow("docs/report-and-export.md", command)
     assert exported["T"][0, -1, -1] == pytest.approx(names["fast"][0, -1, -1], abs=0.01)
     assert (exported["gradients"]["h"] < 0).all()
+
+
+def test_the_tutorial_optimises_a_shape(command):
+    follow("docs/tutorial.md", command, part=2, file="strap.toml")
+    best = np.load("best.npz")
+    assert best["a"] == pytest.approx(0.04) and 0.025 < best["b"] < 0.035
+    stress = latentno.solve("strap.toml", dict(best), only=["stress"])["stress"]
+    assert stress == pytest.approx(1.5e8, rel=0.02)
 
 
 def test_data_files_page(command):

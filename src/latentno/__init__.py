@@ -1,4 +1,4 @@
-"""Fast, differentiable surrogates of time-dependent PDEs, trained from the equation alone."""
+"""Fast, differentiable surrogates of PDEs on real shapes, trained from the equation alone."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -47,7 +47,7 @@ def _main(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Train fast, differentiable surrogates of time-dependent PDEs from the equation alone."""
+    """Train fast, differentiable surrogates of PDEs from the equation alone."""
 
 
 def _say(kind: str, message: object) -> None:
