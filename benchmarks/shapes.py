@@ -52,7 +52,14 @@ def measure(options: Namespace) -> Rows:
         if options.pictures:
             shutil.copyfile(training.folder / "check.png", options.pictures / f"{name}.png")
         if model.surrogate.discretisation.size <= _MOST_TIMED:
-            yield "Speed", label | speeds(model, options.count or 2)
+            yield (
+                "Speed",
+                label
+                | speeds(
+                    model,
+                    options.count or (2 if model.surrogate.discretisation.size > 20_000 else 8),
+                ),
+            )
 
 
 def networks_alone(options: Namespace) -> Rows:

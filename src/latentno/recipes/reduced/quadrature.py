@@ -20,6 +20,8 @@ from latentno.recipes.reduced.sites import Cases
 _SKETCH, _CANDIDATES, _ROWS, _FEW = 6, 10_000, 6000, 16
 # Every so-manieth state takes no part in the fit, and shows its error.
 _HELD_OUT = 7
+# So many points cost little, and are spent on a margin for inputs unlike those of the fit.
+_CHEAP, _MARGIN = 32, 0.02
 
 
 class Example(NamedTuple):
@@ -127,7 +129,9 @@ def _sparse_fit(
     chosen, gram, random = np.zeros(0, int), np.zeros((0, 0)), np.random.default_rng(0)
     active = np.zeros((0, len(wanted)))
     best, stalls = (np.inf, chosen, np.zeros(0)), 0
-    while len(chosen) < most and best[0] > tolerance and stalls < 6:
+    while len(chosen) < most and stalls < 6:
+        if best[0] <= tolerance * (1 if len(chosen) >= _CHEAP else _MARGIN):
+            break
         scores = columns @ misfit.astype(np.float32)
         scores[chosen] = -np.inf
         count = min(max(8, len(chosen) // 4), max(8, most - len(chosen)), len(scores) - len(chosen))

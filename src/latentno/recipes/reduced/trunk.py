@@ -36,6 +36,8 @@ _STALLED = 0.6
 _KEPT_UNKNOWNS, _MOST_KEPT = 200_000, 5
 # Nodes in time at which one sample's residual is taken.
 _TIMES_EACH = 6
+# So many samples in a row must meet the tolerance, as a few may all lie in one part of the priors.
+_CONVINCING = 8
 # The share of the start among the times at which results are usually asked for.
 _FIRST_TIME = 0.03
 # On a mesh with more unknowns than this, rounds take fewer samples, and stall later.
@@ -183,7 +185,7 @@ class Trunk:
     ) -> None:
         """Until the corrections, relative to the solutions, are below the tolerance."""
         again: list[dict[str, NDArray]] = []
-        history, patience = [], 3 if self._elements.size > _LARGE else 1
+        history, passed, patience = [], 0, 3 if self._elements.size > _LARGE else 1
         for number in range(_MOST_ROUNDS):
             size, begun = self.span.linear.rows, time.monotonic()
             reach = _RAMP[number] if number < len(_RAMP) and not self.full.is_linear else 1.0
@@ -208,9 +210,9 @@ class Trunk:
                     self.grid.halved() if 2 * self.grid.shape[1] <= _MOST_ELEMENTS else self.grid
                 )
             report(f"learning the trunk: {size} functions, error {self.error:.1e}")
-            is_done = (
-                max(self.error, before / 10) < tolerance and reach == 1 and is_timely and not failed
-            )
+            is_met = max(self.error, before / 10) < tolerance and reach == 1 and not failed
+            passed = (passed + count) * is_met
+            is_done = is_timely and passed >= (_CONVINCING if self._draws.problem.inputs else 1)
             is_late = 2 * time.monotonic() - begun > deadline
             limit = min(most if self.error < TOLERATED / 2 else 3 * most, MOST_FUNCTIONS)
             if (self.error < TOLERATED or is_late or size >= limit) and reach == 1:
