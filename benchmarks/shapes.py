@@ -1,10 +1,10 @@
 """Models on meshes: time, memory and error of a training, and speed against finite elements."""
 
 import math
-import shutil
 import time
 from argparse import Namespace
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -22,6 +22,7 @@ from common import (
     train_for,
 )
 from numpy.typing import NDArray
+from PIL import Image
 
 import latentno
 from latentno.analysis.check.metrics import errors_by_unknown
@@ -36,6 +37,7 @@ BATCH, TIMES = 256, 21
 TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
 # Past this many unknowns, the search for the cheapest solve would take an hour.
 _MOST_TIMED = 200_000
+_HEIGHT, _GAP = 900, 14
 _GATED = ("heat-sink", "thermal-block", "groundwater", "narrowed-channel")
 
 
@@ -50,7 +52,7 @@ def measure(options: Namespace) -> Rows:
         model = latentno.load(training.folder)
         yield "Training", label | sizes(model) | training.summary() | errors(training.result)
         if options.pictures:
-            shutil.copyfile(training.folder / "check.png", options.pictures / f"{name}.png")
+            save_top(training.folder / "check.png", options.pictures / f"{name}.png")
         if model.surrogate.discretisation.size <= _MOST_TIMED:
             yield (
                 "Speed",
@@ -70,6 +72,16 @@ def networks_alone(options: Namespace) -> Rows:
             "With model.probes=0",
             {"problem": name} | training.summary() | errors(training.result),
         )
+
+
+def save_top(source: Path, target: Path) -> None:
+    """A tall picture is cut in the lowest of the wide gaps between its first rows of panels."""
+    picture = Image.open(source).convert("RGB")
+    if picture.height > _HEIGHT:
+        is_blank = (np.asarray(picture)[:_HEIGHT] == 255).all((1, 2))
+        gaps = np.flatnonzero(np.convolve(is_blank, np.ones(_GAP), "valid") == _GAP)
+        picture = picture.crop((0, 0, picture.width, int(gaps[-1])))
+    picture.quantize(256, dither=Image.Dither.NONE).save(target, optimize=True)
 
 
 def sizes(model: latentno.Model) -> Row:

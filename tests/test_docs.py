@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -84,11 +83,13 @@ def test_data_files_page(command):
     assert command("solve", "diffusion-reaction-1d", "sources.npz", "--out", "u.npz").status == 0
 
 
-def test_readme(command, trained_run):
-    shutil.copytree(trained_run, "runs/first")
-    assert follow("README.md", command)["result"]["error_bound"] < 0.01
-    shown, built_in = map(latentno.load_problem, ("rod.toml", "diffusion-reaction-1d"))
-    assert (shown.rates, shown.table.inputs) == (built_in.rates, built_in.table.inputs)
+def test_readme(command):
+    small = {"model.modes": [32], "training.validation": 2}
+    latentno.train("cylinder-flow", "runs/flow", steps=800, settings=small, progress=False)
+    result = follow("README.md", command)["result"]
+    assert result["drag"] == pytest.approx(5.5795, rel=0.01) and result["error_bound"] < 0.1
+    shown, built_in = map(latentno.load_problem, ("rod.toml", "cylinder-flow"))
+    assert shown.table == built_in.table
 
 
 def test_python_page(command):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import latentno
 from latentno.analysis.check.pictures import as_png, comparison
-from latentno.analysis.pictures.field import field_picture, views_of
+from latentno.analysis.pictures.field import field_picture, views_of, without_spikes
 from latentno.analysis.pictures.raster import rasterise
 from latentno.analysis.pictures.scene import VIEW_NAMES, Scene, camera
 from latentno.analysis.pictures.shape import shape_picture
@@ -87,3 +87,12 @@ def test_a_comparison_has_each_field_and_output(dimension, panels, times):
 def test_one_field_has_a_scale_of_its_range():
     mesh = mesh_of(2)
     assert field_picture(mesh, 300 + mesh.vertices[:, 0], "T").axes[-1].get_ylim() == (300, 302)
+
+
+def test_a_spike_in_cells_too_small_to_see_does_not_set_the_colours():
+    keys = {"unknowns": ["u"], "equations": ["laplacian(u) = 1"], "boundary": {"rest": ["u = 0"]}}
+    shape = {"regions": {"plate": "box([-1, 1], [-1, 1]) - disk([0, 0], 1e-4)"}}
+    mesh = latentno.Problem(**keys, **shape).domain.mesh()
+    radii = np.hypot(*mesh.vertices.T)
+    assert without_spikes(mesh, radii).all()
+    assert 1e-3 < radii[without_spikes(mesh, 1 / radii)].min() < 0.1

@@ -15,6 +15,7 @@ from latentno.analysis.pictures.field import (
     limits_of,
     paint_field,
     views_of,
+    without_spikes,
 )
 from latentno.analysis.pictures.scene import Scene, aspect
 from latentno.analysis.pictures.sheet import Row, add_colour_bar, rows_for, sheet
@@ -83,21 +84,25 @@ def comparison(
     return figure
 
 
-def _three(name: str, pair: NDArray) -> list[tuple[str, NDArray, ScalarMappable]]:
-    """The title, the values and the colours of each panel."""
-    error = pair[0] - pair[1]
-    largest = limits_of(np.abs(error))[1]
+def _three(
+    name: str, pair: NDArray, seen: NDArray | slice = np.s_[:]
+) -> list[tuple[str, NDArray, ScalarMappable]]:
+    """The title, the values and the colours of each panel. The `seen` points set the colours."""
+    error, limits = pair[0] - pair[1], limits_of(pair[:, seen])
+    largest = limits_of(np.abs(error[seen]))[1]
     return [
-        (f"{name}: prediction", pair[0], colour_scale("viridis", limits_of(pair))),
-        (f"{name}: reference", pair[1], colour_scale("viridis", limits_of(pair))),
+        (f"{name}: prediction", pair[0], colour_scale("viridis", limits)),
+        (f"{name}: reference", pair[1], colour_scale("viridis", limits)),
         (f"{name}: error", error, colour_scale("RdBu_r", (-largest, largest))),
     ]
 
 
 def _on_mesh(panels: Iterator[Axes], mesh: Mesh, name: str, pair: NDArray) -> None:
+    seen = without_spikes(mesh, pair[1])
+    name += "" if seen.all() else ", peaks cut"
     for words, part, view in views_of(mesh, pair[1]):
         scene = None
-        for title, values, scale in _three(name, pair):
+        for title, values, scale in _three(name, pair, seen):
             panel = next(panels)
             panel.set_title(f"{title}\n{words}".strip(), fontsize=10 if words else None)
             if mesh.dimension == 1:

@@ -15,6 +15,9 @@ from latentno.problem.domain.mesh import Mesh
 Limits = tuple[float, float]
 # A solid is cut open if its surface shows less than this share of a field's range.
 _SHOWN = 0.5
+# Cells below this share of the shape are too small to see; and the share of a field's range that
+# the others must hold.
+_VISIBLE, _SPIKE = 0.02, 0.02
 
 
 def field_picture(mesh: Mesh, values: NDArray, name: str, title: str = "") -> Figure:
@@ -40,6 +43,18 @@ def views_of(mesh: Mesh, values: NDArray) -> list[tuple[str, Mesh, View]]:
     peak = mesh.vertices[np.abs(values - outer.mean()).argmax()]
     cut = f"cut at y = {peak[1]:.3g}", cut_open(mesh, peak), ABOVE
     return [cut, (VIEW_NAMES[BELOW], mesh, BELOW)]
+
+
+def without_spikes(mesh: Mesh, values: NDArray) -> NDArray:
+    """[vertex]: all, unless nearly the whole range lies in cells too small to see, as that of the
+    pressure does in the corners of a driven lid."""
+    seen = np.zeros(len(values), bool)
+    if mesh.dimension == 2:
+        corners = skin_of(mesh).simplices
+        sizes = np.ptp(mesh.points[corners], axis=1).max(1)
+        seen[corners[sizes > _VISIBLE * np.ptp(mesh.points, axis=0).max()]] = True
+    has_spikes = seen.any() and np.ptp(values[seen]) < _SPIKE * np.ptp(values)
+    return seen if has_spikes else np.ones(len(values), bool)
 
 
 def draw_field(
