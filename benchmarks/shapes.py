@@ -81,7 +81,7 @@ def save_top(source: Path, target: Path) -> None:
         is_blank = (np.asarray(picture)[:_HEIGHT] == 255).all((1, 2))
         gaps = np.flatnonzero(np.convolve(is_blank, np.ones(_GAP), "valid") == _GAP)
         picture = picture.crop((0, 0, picture.width, int(gaps[-1])))
-    picture.quantize(256, dither=Image.Dither.NONE).save(target, optimize=True)
+    picture.save(target, optimize=True)
 
 
 def sizes(model: latentno.Model) -> Row:

@@ -45,7 +45,7 @@ def projected_model(
 
     known = trunk.full.blocks(spaces)
     equations, _ = projected(draws, trunk.full.rest, known, spaces, states, weighting, tolerance)
-    near = [(instant.cases, instant.state) for instant in states]
+    near = [(draws.cases(s.inputs, s.grid.times), s.state) for s in latest]
     equations = equations._replace(rules=[without_poles(rule, near) for rule in equations.rules])
     outputs = OutputProjector(elements, trunk, draws, spaces, states).outputs()
     some = latest[: _STEADY if grid.is_steady else _IN_TIME]
