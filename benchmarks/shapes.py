@@ -53,15 +53,9 @@ def measure(options: Namespace) -> Rows:
         yield "Training", label | sizes(model) | training.summary() | errors(training.result)
         if options.pictures:
             save_top(training.folder / "check.png", options.pictures / f"{name}.png")
-        if model.surrogate.discretisation.size <= _MOST_TIMED:
-            yield (
-                "Speed",
-                label
-                | speeds(
-                    model,
-                    options.count or (2 if model.surrogate.discretisation.size > 20_000 else 8),
-                ),
-            )
+        if (unknowns := model.surrogate.discretisation.size) <= _MOST_TIMED:
+            count = options.count or (2 if unknowns > 20_000 else 8)
+            yield "Speed", label | speeds(model, count)
 
 
 def networks_alone(options: Namespace) -> Rows:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Literal
 
-from latentno.discretisation.base import Discretisation, Report
+from latentno.discretisation.base import Report
 from latentno.discretisation.factory import choice, discretise, uses_mesh
 from latentno.models.operator import Operator
 from latentno.models.plan import Plan
@@ -33,7 +33,6 @@ def recipe_of(problem: Problem, settings: Settings) -> Literal["default", "paper
 def plan_for(
     problem: Problem,
     settings: Settings,
-    discretisation: Discretisation | None = None,
     report: Report = lambda share, text: None,
     deadline: float = math.inf,
     patient: bool = True,
@@ -49,7 +48,7 @@ def plan_for(
     if recipe == "reduced":
         from latentno.recipes.reduced.sizing import make_plan as make_reduced_plan
 
-        discretisation = discretisation or discretise(problem, name, report=report)
+        discretisation = discretise(problem, name, report=report)
         plan = make_reduced_plan(problem, settings, discretisation, report, deadline)
     elif recipe == "default":
         plan = make_plan(problem, settings, patient)

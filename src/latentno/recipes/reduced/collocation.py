@@ -154,7 +154,7 @@ class TimeGrid(NamedTuple):
         values on the halved grid. An error that lasts is laid to the elements in which it grew."""
         count = self.shape[1]
         gaps = np.linalg.norm(values[:, -count:] - finer[:, -2 * count :][:, 1::2], axis=0)
-        growth = np.maximum(np.diff(np.maximum.accumulate(gaps), prepend=0), 0)
+        growth = np.diff(np.maximum.accumulate(gaps), prepend=0)
         return gaps**2 @ self.weights.reshape(self.shape).sum(0) * growth / (growth.sum() or 1)
 
     def first_values(self, values: NDArray) -> NDArray:

@@ -60,8 +60,10 @@ class InnerProducts:
 
     def share_a_part(self, functions: NDArray) -> NDArray:
         """[function, function]: whether two may be combined."""
+        if not self.parts:
+            return np.ones((functions.shape[1],) * 2, bool)
         weighted = functions * (self.matrix @ functions)
-        owners = np.argmax([weighted[part].sum(0) for part in self.parts or [slice(None)]], 0)
+        owners = np.argmax([weighted[part].sum(0) for part in self.parts], 0)
         return owners[:, None] == owners
 
     def tests(self, trial: NDArray) -> NDArray:

@@ -205,10 +205,9 @@ class Trunk:
             sound = [snapshot for snapshot, converged in solved if converged]
             is_timely = self._refine_times(sound, max(tolerance, self.error / 10))
             # Newton's method fails in elements that are long beside the growth of a pattern.
-            if not self.grid.is_steady and len(failed) > len(sound) and number >= len(_RAMP):
-                self.grid = (
-                    self.grid.halved() if 2 * self.grid.shape[1] <= _MOST_ELEMENTS else self.grid
-                )
+            can_halve = not self.grid.is_steady and 2 * self.grid.shape[1] <= _MOST_ELEMENTS
+            if can_halve and len(failed) > len(sound) and number >= len(_RAMP):
+                self.grid = self.grid.halved()
             report(f"learning the trunk: {size} functions, error {self.error:.1e}")
             is_met = max(self.error, before / 10) < tolerance and reach == 1 and not failed
             passed = (passed + count) * is_met
