@@ -5,6 +5,8 @@ import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Self
 
+import jax
+
 from latentno.analysis.check import validation
 from latentno.analysis.check.reference import Reference
 from latentno.discretisation.budget import Budget
@@ -14,8 +16,8 @@ from latentno.inference.surrogate import Surrogate
 # The share of the time left that the solver may take, and the share after which the training
 # yields to an unfinished validation. Solves on a mesh are slow, and a bound takes twenty.
 _ON_A_BOX, _ON_A_MESH = (0.3, 0.6), (0.7, 0.85)
-# The seconds that the solver gets in any case.
-_SOLVER_SECONDS = 3.0
+# The seconds that the solver gets in any case, and at most if the training may end early.
+_SOLVER_SECONDS, _HURRIED_SECONDS = 3.0, 30.0
 # Seconds kept for the last checkpoint and for leaving the interpreter.
 _CLOSING = 1.5
 
@@ -23,13 +25,15 @@ _CLOSING = 1.5
 class BackgroundValidation:
     """Solves the test inputs and checks the untrained model, which compiles the check.
 
-    `end` is when the whole training must be over, on the monotonic clock.
+    `end` is when the whole training must be over, on the monotonic clock. If it `may_end_early`,
+    the solver is not given its share of all that time.
     """
 
-    def __init__(self, end: float, draws: bool) -> None:
-        self.end, self._draws = end, draws
+    def __init__(self, surrogate: Surrogate, end: float, draws: bool, may_end_early: bool) -> None:
+        self.surrogate = surrogate
+        self._end, self._draws, self._may_end_early = end, draws, may_end_early
         self._pool, self._limit = ThreadPoolExecutor(1), Budget()
-        self._job: Future[tuple[Reference, validation.Findings]] = Future()
+        self._job: Future[tuple[Reference, dict[str, float]]] = Future()
         self._reserve, self._wait_from = 3.5, math.inf
 
     def __enter__(self) -> Self:
@@ -39,16 +43,18 @@ class BackgroundValidation:
         self._limit.deadline = -math.inf
         self._pool.shutdown(cancel_futures=True)
 
-    def start(self, surrogate: Surrogate) -> None:
-        now, discretisation = time.monotonic(), surrogate.discretisation
+    def start(self) -> None:
+        now, discretisation = time.monotonic(), self.surrogate.discretisation
         solver_share, patience = _ON_A_MESH if discretisation.mesh else _ON_A_BOX
-        self._wait_from = now + patience * (self.end - now)
-        until = now + max(solver_share * (self.end - now), _SOLVER_SECONDS)
-        self._job = self._pool.submit(self._check_untrained, surrogate, until)
+        self._wait_from = now + patience * (self._end - now)
+        until = now + max(solver_share * (self._end - now), _SOLVER_SECONDS)
+        if self._may_end_early and math.isfinite(until):
+            until = min(until, now + _HURRIED_SECONDS)
+        self._job = self._pool.submit(self._check_untrained, self.surrogate, until)
 
     def _check_untrained(
         self, surrogate: Surrogate, until: float
-    ) -> tuple[Reference, validation.Findings]:
+    ) -> tuple[Reference, dict[str, float]]:
         discretisation = surrogate.discretisation
         if discretisation.mesh:
             # A copy, as elements keep what they have worked out, and the training shares them.
@@ -56,7 +62,12 @@ class BackgroundValidation:
         training = surrogate.operator.plan.settings.training
         reference = validation.reference_on(discretisation, training, self._limit, until)
         findings = validation.examine(surrogate, reference)
-        if math.isfinite(self.end) and time.monotonic() < self.end - 2 * self._reserve:
+        baselines, untrained = {"rel_l2_untrained": findings.result["rel_l2"]}, surrogate.network
+        if shortcut := surrogate.operator.shortcut:
+            surrogate.network = jax.device_put(shortcut.apply(untrained))
+            alone = validation.examine(surrogate, reference, calibrates=False)
+            baselines["rel_l2_collocation"], surrogate.network = alone.result["rel_l2"], untrained
+        if math.isfinite(self._end) and time.monotonic() < self._end - 2 * self._reserve:
             if self._draws:
                 import latentno.analysis.check.pictures  # noqa: F401 - its import is not to be timed
             begun = time.monotonic()
@@ -64,7 +75,7 @@ class BackgroundValidation:
             if self._draws:
                 validation.picture(surrogate, findings)
             self._reserve = _CLOSING + time.monotonic() - begun
-        return reference, findings
+        return reference, baselines
 
     def deadline(self) -> float:
         """When the training must stop. If the solver has failed, it fails now.
@@ -73,7 +84,8 @@ class BackgroundValidation:
         """
         if self._job.done() or time.monotonic() > self._wait_from:
             self._job.result()
-        return self.end - self._reserve
+        return self._end - self._reserve
 
-    def result(self) -> tuple[Reference, validation.Findings]:
+    def result(self) -> tuple[Reference, dict[str, float]]:
+        """The reference, and the errors on it of what has learned nothing."""
         return self._job.result()

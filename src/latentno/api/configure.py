@@ -10,11 +10,23 @@ from latentno.models.settings import Settings, merge, nested
 from latentno.problem.problem import Problem
 from latentno.recipes.factory import recipe_of
 from latentno.recipes.relevance import asks_for_a_basis, idle_settings, needing_a_basis
-from latentno.recipes.suitability import suits_a_learned_trunk
+
+# With neither minutes nor steps given, a training takes this long for each space axis, or at most.
+_MINUTES_EACH, _MOST_MINUTES = 2.0, 4.0
 
 
-def overrides_from(settings: Mapping[str, Any] | None, model: str | None) -> dict[str, Any]:
-    return nested({**(settings or {}), **({"model.kind": model} if model else {})})
+def usual_minutes(problem: Problem) -> float:
+    return min(_MINUTES_EACH * len(problem.space), _MOST_MINUTES)
+
+
+def overrides_from(
+    settings: Mapping[str, Any] | None,
+    model: str | None,
+    prefer: str | None = None,
+    target: float | None = None,
+) -> dict[str, Any]:
+    named = {"model.kind": model or None, "training.prefer": prefer, "training.target": target}
+    return nested({**(settings or {}), **{k: v for k, v in named.items() if v is not None}})
 
 
 def choose_settings(
@@ -32,10 +44,6 @@ def choose_settings(
     settings = merge(*layers)
     if problem.spectral_obstacle and problem.allows_spectral and asks_for_a_basis(settings):
         settings = merge({"model": {"discretisation": "spectral"}}, *layers)
-    elif not (
-        settings.model.discretisation or asks_for_a_basis(settings)
-    ) and suits_a_learned_trunk(problem):
-        settings = merge({"model": {"discretisation": "elements"}}, *layers)
     _check_weights(settings, has_data)
     _check_recipe(problem, settings)
     stated = merge(overrides) if preset else settings

@@ -3,19 +3,20 @@
 from pathlib import Path
 from typing import Any
 
+from latentno.api.configure import usual_minutes
 from latentno.discretisation.base import Discretisation
 from latentno.discretisation.factory import choice, discretise, uses_mesh
 from latentno.errors import InputError
 from latentno.io.runs.tensors import check_writable, write_atomically
+from latentno.models.candidates import STEPS_PER_MINUTE
 from latentno.models.networks import parameter_count
 from latentno.models.plan import Plan
 from latentno.models.settings import Settings
 from latentno.problem.conditions import Condition
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import show
-from latentno.recipes.factory import operator_for, plan_for, recipe_of
+from latentno.recipes.factory import operator_for, recipe_of, shortlist_for
 from latentno.recipes.relevance import idle_settings
-from latentno.recipes.suitability import suits_a_learned_trunk
 
 
 def check(
@@ -34,7 +35,11 @@ def check(
             facts["refinement"] = "solve and train refine this mesh until its error is small"
         facts |= _tables(problem, settings, with_idle)
     else:
-        facts = describe(problem, plan_for(problem, settings, patient=False), with_idle)
+        steps = settings.training.steps or STEPS_PER_MINUTE * usual_minutes(problem)
+        candidates = shortlist_for(problem, settings, steps, patient=False).candidates
+        facts = describe(problem, candidates[0].plan, with_idle)
+        if len(candidates) > 1:
+            facts["candidates"] = list(map(str, candidates))
     if picture:
         from latentno.analysis.check.pictures import as_png
         from latentno.analysis.pictures.shape import shape_picture
@@ -104,7 +109,6 @@ def _of_problem(
     name, reason = choice(problem)
     if name != discretisation.name:
         name, reason = choice(problem, discretisation.name)
-        reason = suits_a_learned_trunk(problem) or reason
     facts |= {"discretisation": name, "reason": reason}
     if sizes := discretisation.describe():
         facts["mesh"] = sizes

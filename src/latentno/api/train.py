@@ -14,30 +14,31 @@ from threadpoolctl import threadpool_limits
 
 from latentno.analysis.check import validation
 from latentno.api.background_validation import BackgroundValidation
-from latentno.api.configure import choose_settings, overrides_from, resumed_settings
-from latentno.api.labels import read_labels, same_trajectories, solve_labels, with_latent_targets
+from latentno.api.choice import Choice
+from latentno.api.configure import choose_settings, overrides_from, resumed_settings, usual_minutes
+from latentno.api.estimate import Estimator
+from latentno.api.labels import read_labels, same_trajectories
+from latentno.api.learner import Learner, Surroundings
 from latentno.api.model import Model
-from latentno.api.reuse import program_recall, recalled_plan
-from latentno.discretisation.factory import uses_mesh
+from latentno.api.target import pursue, warn_if_missed
+from latentno.api.trial import Entry
 from latentno.errors import InputError, warn
 from latentno.inference.surrogate import Surrogate
 from latentno.io.problem_files import Problem, ProblemSource, load_problem
 from latentno.io.runs.cache import Cache
 from latentno.io.runs.folder import PICTURE, Position, Run, same_problem
 from latentno.io.runs.tensors import write_atomically
-from latentno.models.operator import Operator
-from latentno.models.plan import Plan
 from latentno.models.settings import Settings, merge
-from latentno.recipes.factory import objective_for, operator_for, plan_for
+from latentno.recipes.factory import operator_for
 from latentno.training import devices
 from latentno.training.cluster import join_cluster
 from latentno.training.labels import Labels
-from latentno.training.loop import run_loop
-from latentno.training.progress import Report, progress_display
-from latentno.training.trainer import State, Trainer
+from latentno.training.progress import progress_display
 
-# With neither minutes nor steps given, a training takes this long for each space axis, or at most.
-_MINUTES_EACH, _MOST_MINUTES = 2.0, 4.0
+# With a target, and neither minutes nor steps, a training takes this many times the usual at most.
+_PATIENCE = 2.5
+# The share of the time left that is kept for a dearer model, in case the cheapest misses a target.
+_SPARE = 0.3
 # Where the schedule takes up again when a finished training is given more minutes.
 _RESTART_FRACTION = 0.4
 
@@ -57,12 +58,16 @@ def train(
     mapping: Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
     progress: bool = True,
+    prefer: str | None = None,
+    target: float | None = None,
     _started: float | None = None,
     _cache: Cache | None = None,
 ) -> Model:
     """Train a surrogate from the equations alone, and check it against the solver.
 
     `minutes` bounds the whole call; `steps` with a `seed` gives the same model every time.
+    `prefer` is "accuracy" or "speed". With a `target`, such as 1e-3, it takes the cheapest model
+    that reaches this error, and stops there.
     `settings` overrides the `preset` and the problem's tables, as in {"training.batch": 32}.
     `data` is a file of labelled trajectories to fit as well, and `mapping` names its arrays as
     --map does. Without `out`, nothing is stored.
@@ -73,15 +78,16 @@ def train(
     _check_arguments(seed, resume, overwrite, out)
     if mapping and data is None:
         raise InputError("--map names the arrays of a data file. Give that file with --data.")
-    overrides, run = overrides_from(settings, model), Run(out) if out is not None else None
+    overrides = overrides_from(settings, model, prefer, target)
+    run = Run(out) if out is not None else None
     if run and resume and run.exists:
         wanted = _stored_settings(run, problem, overrides, preset)
     else:
         wanted = choose_settings(problem, overrides, preset, data is not None)
     labels = None
     if data is not None:
-        training = wanted.training
-        labels = read_labels(problem, Path(data), mapping, training.n_train, training.horizon)
+        count, horizon = wanted.training.n_train, wanted.training.horizon
+        labels = read_labels(problem, Path(data), mapping, count, horizon)
         wanted = wanted.filled(training={"n_train": labels.count})
     join_cluster()
     writer = run if devices.is_writer() else None
@@ -97,24 +103,18 @@ def train(
             if writer and not stored:
                 writer.check_free(overwrite)
         report = stack.enter_context(progress_display(progress and devices.is_writer()))
-        position = Position(int(seed or 0), steps and int(steps), minutes and float(minutes))
+        budget = Position(int(seed or 0), steps and int(steps), minutes and float(minutes))
         if stored:
-            position = _resumed(stored.position(), position, seed)
-        elif position.steps is None and position.minutes is None:
-            position.steps = wanted.training.steps
-            default = min(_MINUTES_EACH * len(problem.space), _MOST_MINUTES)
-            position.minutes = None if position.steps else default
-        end = started + 60 * (position.minutes or math.inf)
-        background = stack.enter_context(BackgroundValidation(end, draws=writer is not None))
+            labels = _stored_labels(stored, labels)
+        budget = _settled(budget, problem, wanted, stored, seed)
+        # An interrupted trial is held again.
+        stored = None if budget.trial is not None else stored
+        earlier = budget.seconds if stored else 0.0
+        surroundings = Surroundings(writer, _cache, report, started - earlier)
+        training = _Training(stack, surroundings, started + 60 * (budget.minutes or math.inf))
         if stored:
-            operator = operator_for(*stored.open())
-            labels = _stored_labels(stored, operator.plan, labels)
-        else:
-            operator = operator_for(problem, _new_plan(problem, wanted, end, report, _cache))
-            labels = _new_labels(operator, labels, report)
-        return _train(
-            operator, labels, position, stored, writer, started, background, report, _cache
-        )
+            return training.resumed(stored, labels, budget, wanted.training.target)
+        return training.new(Choice(problem, wanted, labels, budget, surroundings), wanted, budget)
 
 
 def check_budget(minutes: float | None, steps: int | None) -> None:
@@ -133,34 +133,8 @@ def _check_arguments(seed: int | None, resume: bool, overwrite: bool, out: Any) 
         raise InputError("resume needs the folder of a run, and excludes overwrite.")
 
 
-def _new_plan(
-    problem: Problem,
-    settings: Settings,
-    end: float,
-    report: Report,
-    cache: Cache | None,
-) -> Plan:
-    if uses_mesh(problem, settings.model.discretisation):
-        # Several processes must come to the same plan, so theirs cannot follow the clock.
-        deadline = end if jax.process_count() == 1 else math.inf
-        plan = plan_for(problem, settings, report=report, deadline=deadline)
-    else:
-        plan = recalled_plan(cache, problem, settings) if cache else plan_for(problem, settings)
-    batch = devices.whole_batches(plan.settings.training.batch or 1)
-    settings = merge(plan.settings.model_dump(exclude_none=True), {"training": {"batch": batch}})
-    return dataclasses.replace(plan, settings=settings)
-
-
-def _new_labels(operator: Operator, read: Labels | None, report: Report) -> Labels | None:
-    if not (count := operator.plan.settings.training.n_train):
-        return None
-    return with_latent_targets(
-        read or solve_labels(operator.discretisation, count, report), operator
-    )
-
-
-def _stored_labels(run: Run, plan: Plan, read: Labels | None) -> Labels | None:
-    labels = Labels.from_arrays(run.labels()) if plan.settings.training.n_train else None
+def _stored_labels(run: Run, read: Labels | None) -> Labels | None:
+    labels = Labels.from_arrays(run.labels()) if run.open()[1].settings.training.n_train else None
     if read and not (labels and same_trajectories(read, labels)):
         raise InputError(
             f"{run.folder} was not trained with these labels. To resume it, leave --data out."
@@ -171,14 +145,34 @@ def _stored_labels(run: Run, plan: Plan, read: Labels | None) -> Labels | None:
 def _stored_settings(
     run: Run, problem: Problem, overrides: Mapping[str, Any], preset: str | None
 ) -> Settings:
-    stored, plan = run.open()
+    """A target may be changed. That of a finished training is not pursued again unasked."""
+    (stored, plan), position = run.open(), run.position()
     if not same_problem(stored, problem):
         raise InputError(f"{run.folder} was trained for another problem. Choose another folder.")
-    if resumed_settings(problem, plan.settings, overrides, preset) != plan.settings:
+    kept = plan.settings if position.trial is None else merge(position.trial)
+    if position.fraction >= 1:
+        kept = _with_target(kept, None)
+    asked = resumed_settings(problem, kept, overrides, preset)
+    if _with_target(asked, None) != _with_target(kept, None):
         raise InputError(
             f"{run.folder} was trained with other settings. To resume it, leave them out."
         )
-    return plan.settings
+    return asked
+
+
+def _with_target(settings: Settings, target: float | None) -> Settings:
+    return merge(settings.model_dump(exclude_none=True), {"training": {"target": target}})
+
+
+def _settled(
+    request: Position, problem: Problem, settings: Settings, stored: Run | None, seed: int | None
+) -> Position:
+    """With its steps or minutes, and where a stored training stands."""
+    training, is_open = settings.training, request.steps is None and request.minutes is None
+    usual = usual_minutes(problem) * (_PATIENCE if training.target else 1)
+    if is_open and (training.target or not stored):
+        request.steps, request.minutes = training.steps, None if training.steps else usual
+    return _resumed(stored.position(), request, seed) if stored else request
 
 
 def _resumed(position: Position, request: Position, seed: int | None) -> Position:
@@ -200,62 +194,78 @@ def _resumed(position: Position, request: Position, seed: int | None) -> Positio
     return position
 
 
-def _train(
-    operator: Operator,
-    labels: Labels | None,
-    position: Position,
-    stored: Run | None,
-    writer: Run | None,
-    started: float,
-    background: BackgroundValidation,
-    report: Report,
-    cache: Cache | None,
-) -> Model:
-    problem, plan = operator.problem, operator.plan
-    trainer = Trainer(objective_for(operator, labels), plan.settings.training)
-    state = trainer.new_state(operator.new_network(position.seed))
-    surrogate = Surrogate(operator, state["network"])
-    if stored:
-        state = stored.restore(state)[0]
-    with devices.together():
-        if writer and not stored:
-            writer.create(problem, plan, state, position, labels.arrays() if labels else None)
-    earlier = position.seconds
+class _Training:
+    """Takes a learner to its end, which is `end` on the monotonic clock at most, and checks it."""
 
-    def save(state: State, position: Position) -> None:
+    def __init__(self, stack: contextlib.ExitStack, surroundings: Surroundings, end: float) -> None:
+        self._stack, self._surroundings, self._end = stack, surroundings, end
+
+    def new(self, choice: Choice, settings: Settings, budget: Position) -> Model:
+        estimator = self._stack.enter_context(Estimator(choice.discretisation, self._end))
+        first, *others = choice.ranking(estimator)
+        facts: dict[str, Any] = {"trial": choice.summary} if choice.summary else {}
+        if not (target := settings.training.target):
+            return self._to_the_end(choice.take(first), facts)
+        learner, spare = choice.take(first), _spare_for(first, others, target)
+        check = self._begin(learner, estimator)
+        kept = _SPARE * 60 * budget.minutes if spare and budget.minutes else 0.0
+        error = pursue(learner, target, estimator, budget.steps, lambda: check.deadline() - kept)
+        if spare and error > target:
+            learner = choice.take(spare)
+            check = self._begin(learner, estimator)
+            error = pursue(learner, target, estimator, budget.steps, check.deadline)
+        return self._checked(learner, check, facts | {"target": target, "estimated_error": error})
+
+    def resumed(
+        self, run: Run, labels: Labels | None, position: Position, target: float | None
+    ) -> Model:
+        learner = Learner(operator_for(*run.open()), labels, position.seed, self._surroundings)
+        learner.resume(run, position)
+        if not target:
+            return self._to_the_end(learner, {})
+        estimator = self._stack.enter_context(Estimator(learner.operator.discretisation, self._end))
+        check = self._begin(learner, estimator)
+        error = pursue(learner, target, estimator, position.steps, check.deadline)
+        return self._checked(learner, check, {"target": target, "estimated_error": error})
+
+    def _to_the_end(self, learner: Learner, facts: dict[str, Any]) -> Model:
+        check = self._begin(learner)
+        learner.train(check.deadline)
+        return self._checked(learner, check, facts)
+
+    def _begin(self, learner: Learner, estimator: Estimator | None = None) -> BackgroundValidation:
+        """Compile, and start on the final check. With an `estimator` there is a target."""
+        draws = self._surroundings.writer is not None
+        surrogate = Surrogate(learner.operator, learner.untrained)
+        check = BackgroundValidation(surrogate, self._end, draws, estimator is not None)
+        learner.compile(self._stack.enter_context(check).start)
+        if estimator:
+            estimator.start()
+        return check
+
+    def _checked(
+        self, learner: Learner, check: BackgroundValidation, facts: dict[str, Any]
+    ) -> Model:
+        (writer, _, report, started), position = self._surroundings, learner.position
+        report(1, "checking against the solver")
+        (reference, baselines), surrogate = check.result(), check.surrogate
+        surrogate.network = jax.device_put(learner.state["network"])
+        findings = validation.examine(surrogate, reference)
         if writer:
-            writer.save(state, position)
+            write_atomically(writer.folder / PICTURE, validation.picture(surrogate, findings))
+        result = findings.result | baselines | facts
+        result |= {"steps": position.step, "seconds": time.monotonic() - started}
+        if writer:
+            writer.save_check(position.step, result, findings.arrays)
+        if time.monotonic() > self._end + 1:
+            warn("compiling and checking this model took longer than the minutes given.")
+        validation.warn_of(result, learner.operator.plan.settings.model)
+        if "target" in result:
+            warn_if_missed(result)
+        return Model(surrogate, position, result, findings.arrays)
 
-    # Labels are constants of the programs, and a stored program is traced for one device.
-    # A plan on a mesh depends on the clock, so it never comes again.
-    is_reusable = labels is None and jax.device_count() == 1 and not operator.discretisation.mesh
-    recall = program_recall(cache, problem, plan) if cache and is_reusable else None
-    report(position.fraction, "compiling")
-    state = trainer.devices.replicate(state)
-    trainer.compile(state, meanwhile=lambda: background.start(surrogate), recall=recall)
-    state, position = run_loop(
-        trainer,
-        state,
-        position,
-        started=started,
-        deadline=background.deadline,
-        save=save,
-        report=report,
-    )
-    report(1, "checking against the solver")
-    reference, untrained = background.result()
-    surrogate.network = jax.device_put(state["network"])
-    findings = validation.examine(surrogate, reference)
-    if writer:
-        write_atomically(writer.folder / PICTURE, validation.picture(surrogate, findings))
-    result = findings.result | {
-        "rel_l2_untrained": untrained.result["rel_l2"],
-        "steps": position.step,
-        "seconds": earlier + time.monotonic() - started,
-    }
-    if writer:
-        writer.save_check(position.step, result, findings.arrays)
-    if time.monotonic() > background.end + 1:
-        warn("compiling and checking this model took longer than the minutes given.")
-    validation.warn_of(result, plan.settings.model)
-    return Model(surrogate, position, result, findings.arrays)
+
+def _spare_for(first: Entry, others: list[Entry], target: float) -> Entry | None:
+    """A dearer model that is known to meet the target, unless the first is."""
+    known = [e for e in (first, *others) if (e.candidate.outlook.settled or 1) <= target]
+    return known[0] if known and known[0] is not first else None

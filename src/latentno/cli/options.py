@@ -84,6 +84,15 @@ def parse_points(texts: Sequence[str] | None) -> dict[str, Any]:
     return points
 
 
+def parse_share(flag: str, text: str) -> float:
+    """From "1e-3" or "0.1%"."""
+    number = text.strip()
+    try:
+        return float(number.removesuffix("%")) / (100 if number.endswith("%") else 1)
+    except ValueError:
+        raise InputError(f'{flag} "{text}": write a relative error, as 1e-3 or 0.1%.') from None
+
+
 def load_model(run: Path) -> "Model":
     from latentno._xla.compilation import use_disk_cache
     from latentno.api.model import load

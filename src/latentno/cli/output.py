@@ -11,6 +11,7 @@ _LABELS = {
     "rel_l2_worst": "  worst sample",
     "rel_l2_marching": "  past the domain",
     "rel_l2_untrained": "  before training",
+    "rel_l2_collocation": "  by collocation alone",
     "rel_l2_by_unknown": "  by unknown",
     "rel_l2_by_output": "  by output",
     "rel_l2_variation": "error of the variation",
@@ -25,6 +26,7 @@ _LABELS = {
     "verdict": "verdict",
     "verdict_marching": "  past the domain",
 }
+_SHARES = ("target", "estimated_error", "forecast")
 # A recovered scalar may differ from its offset only in its fifth digit, as 293.15 K does.
 _FORMATS = {"r2": ".8f", "scalars": ".6g"}
 
@@ -47,12 +49,12 @@ def _format(key: str, value: Any) -> str:
         return ", ".join(
             f"{name} ({_format(key, inner)})"
             if isinstance(inner, Mapping)
-            else f"{name} = {_format(key, inner)}"
+            else f"{name} = {_format(name if key == 'trial' else key, inner)}"
             for name, inner in value.items()
         )
     if not isinstance(value, float):
         return "unknown" if value is None else str(value)
-    if key.startswith(("rel_l2", "mesh_error", "reference_error")):
+    if key.startswith(("rel_l2", "mesh_error", "reference_error")) or key in _SHARES:
         return f"{100 * value:.3g}%"
     return format(value, _FORMATS.get(key, ".4g"))
 

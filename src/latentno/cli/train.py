@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from latentno.cli.options import Json, Kind, Map, Preset, ProblemName, Set
+from latentno.cli.options import Json, Kind, Map, Preset, ProblemName, Set, parse_share
 from latentno.cli.output import print_result
 
 # When the process started, near enough: --minutes counts from there.
@@ -40,6 +40,13 @@ def train(
         float | None, typer.Option(help="Bound the whole command. Default: 2 in 1-D, else 4.")
     ] = None,
     steps: Annotated[int | None, typer.Option(help="Take this many steps instead.")] = None,
+    prefer: Annotated[
+        str | None, typer.Option(help="accuracy or speed. Default: a balance of the two.")
+    ] = None,
+    target: Annotated[
+        str | None,
+        typer.Option(metavar="ERROR", help="Stop at this error, as 1e-3 or 0.1%, at least cost."),
+    ] = None,
     seed: Annotated[int | None, typer.Option(help="Default: 0.")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
     overwrite: Annotated[
@@ -53,6 +60,7 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Train a surrogate, and check it against the solver."""
+    share = None if target is None else parse_share("--target", target)
     with _lasting_objects():
         from latentno.io.problem_files import load_problem
         from latentno.models.settings import parse_assignments
@@ -81,6 +89,8 @@ def train(
             data=data,
             mapping=mapping or (),
             settings=settings,
+            prefer=prefer,
+            target=share,
             _started=_STARTED,
             _cache=Cache(folder / "training", _LAUNCHED) if folder else None,
         )

@@ -36,6 +36,15 @@ class Program(NamedTuple):
     write: Callable[[Any, Mapping[str, NDArray], Mapping[str, NDArray]], Mapping[str, Any]]
 
 
+class Shortcut(NamedTuple):
+    """Weights that are known to be good, which a training is offered early on."""
+
+    # From the weights so far to those that are offered.
+    apply: Callable[[Network], Network]
+    # From weights to each array's share of the learning rate after the offer.
+    paces: Callable[[Network], Network]
+
+
 class Operator(abc.ABC):
     """A family of maps from a problem's inputs to its solution, one for each set of weights."""
 
@@ -45,6 +54,7 @@ class Operator(abc.ABC):
     discretisation: Discretisation
     # Why it cannot be trained to go past the time domain, and the cure; None if it can.
     cannot_march: tuple[str, str] | None = None
+    shortcut: Shortcut | None = None
 
     @abc.abstractmethod
     def new_network(self, seed: int) -> Network: ...

@@ -34,6 +34,13 @@ class Plan:
     reach: int = 1
     # Whether the branch sees only the stretch of a time signal that lies in its window.
     local_signals: bool = False
+    # The gates' degree in the stiffness. Runs that do not state it have this one.
+    degree: int = 7
+    # The gates' share of the learning rate once they have been offered the weights of collocation.
+    # With None, they are never offered them.
+    gate_pace: float | None = None
+    # The most steps in a window of the equation for the error, if fewer than its own choice do.
+    error_steps: int | None = None
     # The largest norm of each scaled state that the solver showed.
     largest: list[float] = field(default_factory=list)
     # Such as the principal components of the inputs, or a mesh and its trunk.

@@ -9,6 +9,10 @@ from pydantic import Field
 from latentno.errors import InputError
 from latentno.problem.schema import Integer, OneOrMore, Table, validated
 
+MAX_WINDOWS, MAX_STAGES = 256, 8
+# Single precision cannot do better than this.
+_SMALLEST_TARGET = 1e-6
+
 Size = Annotated[Integer, Field(ge=1, le=2048)]
 Weight = Annotated[float, Field(ge=0, le=1e12)]
 Points = Annotated[Integer, Field(ge=1, le=8192)]
@@ -29,8 +33,8 @@ class ModelSettings(Table):
     components: Size | None = None
     frequencies: Annotated[Integer, Field(ge=0, le=256)] | None = None
     probes: Annotated[Integer, Field(ge=0, le=32)] | None = None
-    stages: Annotated[Integer, Field(ge=0, le=8)] | None = None
-    windows: Annotated[Integer, Field(ge=1, le=64)] | None = None
+    stages: Annotated[Integer, Field(ge=0, le=MAX_STAGES)] | None = None
+    windows: Annotated[Integer, Field(ge=1, le=MAX_WINDOWS)] | None = None
     # The paper's recipe.
     basis: Size | None = None
     activation: Literal["silu", "tanh"] | None = None
@@ -48,6 +52,8 @@ class TrainingSettings(Table):
     """The optimiser, what each step sees, and the weights of the loss."""
 
     steps: Annotated[Integer, Field(ge=1, le=10**9)] | None = None
+    prefer: Literal["accuracy", "speed"] | None = None
+    target: Annotated[float, Field(ge=_SMALLEST_TARGET, lt=1)] | None = None
     batch: Size | None = None
     times: Size | None = None
     optimizer: Literal["soap", "adam"] = "soap"
@@ -74,6 +80,12 @@ class TrainingSettings(Table):
     initial_weight: Weight | None = None
     data_weight: Weight | None = None
     latent_weight: Weight | None = None
+
+    @property
+    def favours_labels(self) -> bool:
+        """Whether labels are meant to shape the model, even against the equations."""
+        outweigh = self.weight("data") > self.weight("residual") or self.latent_supervision
+        return bool(self.n_train and outweigh)
 
     def weight(self, term: str) -> float:
         value = getattr(self, f"{term}_weight")

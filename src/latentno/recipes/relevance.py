@@ -4,9 +4,9 @@ from latentno.models.settings import Settings
 from latentno.problem.problem import Problem
 from latentno.recipes.factory import recipe_of
 
-_SPECTRAL_ONLY = (
+_NOT_FOR_MLP = (
     "model.modes model.components model.frequencies model.probes model.stages model.windows "
-    "training.causality"
+    "training.causality training.prefer"
 )
 _MLP_ONLY = (
     "model.basis model.activation model.filters model.branch_width model.branch_depth "
@@ -47,12 +47,17 @@ def idle_settings(problem: Problem, settings: Settings, has_data: bool) -> dict[
             f"{_NOT_ON_A_MESH} {_MLP_ONLY} {_INITIAL} {_BOUNDARY}",
             "this problem is solved on a mesh, and the model for a mesh has no such setting",
         ),
-        (is_mlp, _SPECTRAL_ONLY, "it belongs to the default recipe, and model.trunk is mlp"),
+        (
+            is_mlp,
+            _NOT_FOR_MLP,
+            "it belongs to the default recipe, and model.trunk is mlp",
+        ),
         (
             is_mlp and time and training.horizon != time.stop,
             "training.horizon",
             "the paper's networks cannot march past the time domain",
         ),
+        (training.target, "training.prefer", "a target takes the cheapest model that meets it"),
         (not is_mlp, _MLP_ONLY, "it belongs to the paper's recipe, model.trunk=mlp"),
         (
             not is_mlp,

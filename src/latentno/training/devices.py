@@ -68,6 +68,9 @@ class Devices:
         self.everywhere = NamedSharding(self._mesh, PartitionSpec())
 
     def replicate(self, tree: Any) -> Any:
+        if jax.process_count() == 1:
+            return jax.device_put(tree, self.everywhere)
+
         def place(leaf: Any) -> jax.Array:
             values = np.asarray(leaf)
             return jax.make_array_from_callback(values.shape, self.everywhere, lambda _: values)
@@ -87,4 +90,6 @@ class Devices:
 
 def local_copy(tree: Any) -> Any:
     """A replicated tree as NumPy arrays."""
+    if jax.process_count() == 1:
+        return jax.tree.map(np.asarray, tree)
     return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), tree)

@@ -121,13 +121,16 @@ def run_loop(
     save: Callable[[State, Position], None],
     report: Report,
 ) -> tuple[State, Position]:
-    """Train until `position.steps`, or else until the deadline on the monotonic clock."""
+    """Train until `position.steps`, or until the deadline on the monotonic clock if sooner.
+
+    `started` is when the training began, with all that an earlier process did counted in.
+    """
     if np.ptp(from_all_processes([position.step, position.steps or 0, position.seed]), 0).any():
         raise InputError(
             "the processes disagree about this run. Give all of them the same command, and a "
             "run folder that all can read."
         )
-    guard, earlier = _Guard(trainer, save, state, position), position.seconds
+    guard = _Guard(trainer, save, state, position)
     saved, pace, size = time.monotonic(), 0.0, trainer.objective.steps
     with _deferred_signals() as caught:
         while True:
@@ -152,8 +155,8 @@ def run_loop(
             state, loss, now = after, guard.judge(state, position, losses), time.monotonic()
 
             pace = 0.8 * pace + 0.2 * (now - begun) / count if pace else (now - begun) / count
-            step, seconds = position.step + count, earlier + now - started
-            history = position.history or [[0, round(earlier + begun - started, 3), guard.first]]
+            step, seconds = position.step + count, now - started
+            history = position.history or [[0, round(begun - started, 3), guard.first]]
             history = _thinned([*history, [step, round(seconds, 3), loss]])
             position = dataclasses.replace(
                 position, step=step, fraction=end, seconds=seconds, history=history
@@ -172,9 +175,10 @@ def _thinned(history: list[list[float]]) -> list[list[float]]:
 
 def _next_round(position: Position, size: int, pace: float, left: float) -> tuple[int, float]:
     """How many steps to take, and the share of the schedule that will then be done."""
-    if position.steps is not None:
-        count = min(size, position.steps - position.step)
-        return count, (position.step + count) / position.steps
+    timed = size, position.fraction + (1 - position.fraction) * pace * size / max(left, 1e-9)
     if pace * size >= left:
-        return (min(size, max(1, int(left / pace))) if pace else size), 1.0
-    return size, position.fraction + (1 - position.fraction) * pace * size / left
+        timed = (min(size, max(1, int(left / pace))) if pace else size), 1.0
+    if position.steps is None:
+        return timed
+    count = min(timed[0], position.steps - position.step)
+    return count, max((position.step + count) / position.steps, timed[1])

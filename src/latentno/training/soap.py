@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array
+
+from latentno.problem.functions import Array
 
 
 class _Moments(NamedTuple):
@@ -67,18 +69,21 @@ def scale_by_soap(
 
 
 def refresh(state: SoapState) -> SoapState:
-    """Move each basis one power iteration towards the eigenvectors of its covariance."""
+    """Move each basis one power iteration towards the eigenvectors of its covariance.
+
+    This works on NumPy arrays: it is as fast there, and compiling it would take seconds.
+    """
+    from scipy.linalg import qr
+
     moments = []
     for old in state.moments:
         second, bases = old.second, list(old.bases)
         for side, (covariance, basis) in enumerate(zip(old.covariances, old.bases, strict=True)):
             if covariance is not None and basis is not None:
-                pushed = covariance / (jnp.trace(covariance) + 1e-30) @ basis + 1e-9 * basis
-                order = jnp.argsort(-(basis * pushed).sum(0))
-                second, bases[side] = (
-                    jnp.take(second, order, side),
-                    jnp.linalg.qr(pushed[:, order])[0],
-                )
+                pushed = covariance / (np.trace(covariance) + 1e-30) @ basis + 1e-9 * basis
+                order = np.argsort(-(basis * pushed).sum(0), kind="stable")
+                second = np.take(second, order, side)
+                bases[side] = np.ascontiguousarray(qr(pushed[:, order], check_finite=False)[0])
         first = _rotate(_rotate(old.first, old.bases, True), tuple(bases))
         moments.append(_Moments(first, second, old.covariances, tuple(bases)))
     return SoapState(state.steps, moments)

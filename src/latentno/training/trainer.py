@@ -13,10 +13,10 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from latentno._xla.compilation import compiled
-from latentno.models.operator import Network
+from latentno.models.operator import Network, Shortcut
 from latentno.models.settings import TrainingSettings
 from latentno.training import soap
-from latentno.training.devices import Devices
+from latentno.training.devices import Devices, local_copy
 from latentno.training.objective import Objective, Tree
 from latentno.training.programs import Add, Programs, Recall
 
@@ -25,6 +25,8 @@ State = dict[str, Tree]
 Leaves = list[Array]
 _WARM_UP = 100
 _REFRESH_STEPS = 32
+# After this step a `Shortcut` is judged, by the loss of so many batches.
+_SHORTCUT_STEP, _SHORTCUT_BATCHES = 96, 8
 
 
 def learning_rates(settings: TrainingSettings, steps: NDArray, fractions: NDArray) -> NDArray:
@@ -46,8 +48,11 @@ def learning_rates(settings: TrainingSettings, steps: NDArray, fractions: NDArra
 class Trainer:
     """Minimises an objective by steps w ← w - rate · update, with the update of SOAP or Adam."""
 
-    def __init__(self, objective: Objective, settings: TrainingSettings) -> None:
+    def __init__(
+        self, objective: Objective, settings: TrainingSettings, shortcut: Shortcut | None = None
+    ) -> None:
         self.objective, self.settings, self.devices = objective, settings, Devices()
+        self._shortcut = shortcut
         self._uses_soap = settings.optimizer == "soap"
         self._optimizer = soap.scale_by_soap() if self._uses_soap else optax.scale_by_adam()
         self._programs: list[Any] = []
@@ -89,36 +94,50 @@ class Trainer:
             return stacks, jax.tree.leaves(carried)
 
         def steps(
-            network: Leaves, optimizer: Leaves, batches: Leaves, rates: Array, count: Array
+            network: Leaves, optimizer: Leaves, batches: Leaves, *schedule: Array
         ) -> tuple[Leaves, Leaves, Array]:
             learner = _unflattened(trees, network=network, optimizer=optimizer)
-            after, losses = self._steps(learner, trees["batches"].unflatten(batches), rates, count)
+            after, losses = self._steps(learner, trees["batches"].unflatten(batches), *schedule)
             return jax.tree.leaves(after["network"]), jax.tree.leaves(after["optimizer"]), losses
-
-        def refresh(optimizer: Leaves) -> Leaves:
-            return jax.tree.leaves(soap.refresh(trees["optimizer"].unflatten(optimizer)))
 
         batches, _ = add(draw, leaves["network"], leaves["carry"], np.zeros(2, np.uint32))
         rates = np.zeros(self.objective.steps, np.float32)
-        add(steps, leaves["network"], leaves["optimizer"], batches, rates, np.int32(0))
-        if self._uses_soap:
-            add(refresh, leaves["optimizer"])
+        paces = self._paces(state["network"], 0)
+        add(steps, leaves["network"], leaves["optimizer"], batches, rates, paces, np.int32(0))
 
     def round(self, state: State, seed: int, step: int, rates: NDArray) -> tuple[State, NDArray]:
         """Take one step for each learning rate: the new state, and the loss before each step."""
-        (draw, steps, *refresh), (leaves, trees) = self._programs, _flattened(state)
+        state, losses = self._round(state, seed, step, rates)
+        if self._uses_soap and (step + len(rates)) // _REFRESH_STEPS > step // _REFRESH_STEPS:
+            with np.errstate(all="ignore"):
+                refreshed = soap.refresh(local_copy(state["optimizer"]))
+            state = state | {"optimizer": self.devices.replicate(refreshed)}
+        if self._shortcut and step < _SHORTCUT_STEP <= step + len(rates) and rates.any():
+            network = self._shortcut.apply(local_copy(state["network"]))
+            offered = state | {"network": self.devices.replicate(network)}
+            still = np.zeros(_SHORTCUT_BATCHES, np.float32)
+            own, other = (self._round(s, seed, step, still)[1].mean() for s in (state, offered))
+            state = offered if other < own else state
+        return state, losses
+
+    def _paces(self, network: Network, step: int) -> NDArray:
+        if self._shortcut and step >= _SHORTCUT_STEP:
+            return np.array(jax.tree.leaves(self._shortcut.paces(network)), np.float32)
+        return np.ones(len(jax.tree.leaves(network)), np.float32)
+
+    def _round(self, state: State, seed: int, step: int, rates: NDArray) -> tuple[State, NDArray]:
+        (draw, steps), (leaves, trees) = self._programs, _flattened(state)
         batches, carry = draw(leaves["network"], leaves["carry"], np.array([seed, step], np.uint32))
         padded = np.pad(rates, (0, self.objective.steps - len(rates)))
+        paces = self._paces(state["network"], step)
         network, optimizer, losses = steps(
-            leaves["network"], leaves["optimizer"], batches, padded, np.int32(len(rates))
+            leaves["network"], leaves["optimizer"], batches, padded, paces, np.int32(len(rates))
         )
-        if refresh and (step + len(rates)) // _REFRESH_STEPS > step // _REFRESH_STEPS:
-            optimizer = refresh[0](optimizer)
         state = _unflattened(trees, network=network, optimizer=optimizer, carry=carry)
         return state, np.asarray(losses.addressable_data(0))[: len(rates)]
 
     def _steps(
-        self, learner: State, batches: Tree, rates: Array, count: Array
+        self, learner: State, batches: Tree, rates: Array, paces: Array, count: Array
     ) -> tuple[State, Array]:
         def step(index: Array, carried: tuple[State, Array]) -> tuple[State, Array]:
             learner, losses = carried
@@ -128,7 +147,8 @@ class Trainer:
             # One freak sample must not poison the optimiser's moments.
             gradients = jax.tree.map(lambda g: jnp.where(jnp.abs(g) < 1e15, g, 0), gradients)
             updates, optimizer = self._optimizer.update(gradients, learner["optimizer"])
-            network = jax.tree.map(lambda w, u: w - rates[index] * u, learner["network"], updates)
+            lengths = jax.tree.unflatten(jax.tree.structure(updates), list(rates[index] * paces))
+            network = jax.tree.map(lambda w, u, a: w - a * u, learner["network"], updates, lengths)
             return {"network": network, "optimizer": optimizer}, losses.at[index].set(loss)
 
         return jax.lax.fori_loop(0, count, step, (learner, jnp.zeros_like(rates)))

@@ -18,6 +18,8 @@ from latentno.problem.problem import Problem, joined, select
 
 # The streams of random numbers that no training draws from.
 VALIDATION_STREAM, CALIBRATION_STREAM = 102, 103
+# That of the samples by which a training chooses. Of a file prior, it takes none that is held out.
+TRIAL_STREAM = 111
 # Work for one batch of the solver, for all of them, and to get the few samples a bound needs.
 _BATCH_WORK, _TOTAL_WORK, _WORK_FOR_FEW = 2.5e9, 1.5e9, 8e9
 _FEW = 20
@@ -65,7 +67,7 @@ def solve_unseen(
         most = effort.untimed_samples or most
     held_out = [len(p.values) // 5 for p in problem.priors.values() if isinstance(p, Samples)]
     most = min([most, *held_out]) if problem.inputs else 1
-    inputs = problem.draw(NumpyRandom(0, stream, held_out=True), most)
+    inputs = problem.draw(NumpyRandom(0, stream, held_out=stream != TRIAL_STREAM), most)
     events = np.zeros(0) if where.steady else event_times(problem, inputs)
     everything = where.with_times(np.concatenate([where.times, events]))
     solver = discretisation.solver(everything, effort.check_tolerance, refines=False)

@@ -74,6 +74,8 @@ class Lift:
             if nominal.get(name)
         ]
         self._pairs = self._find_pairs()
+        # A march in NumPy asks for the symbols of the same samples thousands of times.
+        self._recent: tuple[Bound | None, tuple[_Blocks, _Blocks]] = None, ({}, {})
 
     def _find_pairs(self) -> list[tuple[int, int]]:
         """States that oscillate together: an unknown and its velocity, or two unknowns that
@@ -139,6 +141,8 @@ class Lift:
 
     def _symbols(self, bound: Bound, xp: ModuleType) -> tuple[_Blocks, _Blocks]:
         """The even terms by (row, column), and the odd ones by (row, space axis)."""
+        if (recent := self._recent)[0] is bound and xp is np:
+            return recent[1]
         galerkin, count = self.galerkin, len(self.galerkin.sizes)
         even: _Blocks = {}
         drift: _Blocks = {}
@@ -153,6 +157,8 @@ class Lift:
                 index = galerkin.problem.space.index(jet.space[0])
                 speed = spread(galerkin.bases[row][index].symbol(len(jet.space)).imag, index, count)
                 drift[row, index] = drift.get((row, index), 0) + coefficient * speed
+        if xp is np:
+            self._recent = bound, (even, drift)
         return even, drift
 
     def damping(self, bound: Bound, xp: ModuleType) -> States:

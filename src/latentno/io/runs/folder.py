@@ -50,6 +50,8 @@ class Position:
     seconds: float = 0.0
     # Rows of [step, seconds, loss].
     history: list[list[float]] = field(default_factory=list)
+    # While a trial of several models goes on, the settings that were asked for.
+    trial: dict[str, Any] | None = None
 
 
 class Run:

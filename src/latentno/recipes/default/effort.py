@@ -23,17 +23,35 @@ class Effort(NamedTuple):
     components: int
     rows: int
     times: int
-    # Past this product of independent inputs, remainder and growth of errors, a map is hard.
-    burden: float
+    # What the survey may add if it has not reached `tolerated`, and the work of the `Ladder`.
+    more_work: float = 0
+    ladder_work: float = 0
+
+    def aiming_at(self, error: float) -> "Effort":
+        """For another error than `wanted`. A smaller one takes a finer survey, and more modes."""
+        finer = min(error / self.wanted, 1)
+        return self._replace(
+            tolerance=self.tolerance * finer,
+            wanted=error,
+            tolerated=max(self.tolerated * finer, error / 2),
+            most_modes=round(self.most_modes * min(1 / finer, 2)),
+        )
 
 
 # By the most modes of the solver's coarsest level.
 _EFFORTS = {
-    100: Effort(16, 2e-4, 3e8, 1e-5, 1e-3, 96, 600, 48, 256, 4, 3.0),
-    500: Effort(4, 2e-3, 6e8, 2e-4, 2e-3, 36, 4096, 128, 64, 2, 1.0),
-    math.inf: Effort(3, 5e-3, 8e8, 5e-4, 3e-3, 16, 6000, 128, 64, 2, 1.0),
+    100: Effort(16, 2e-4, 3e8, 5e-6, 1e-3, 96, 600, 48, 256, 4),
+    500: Effort(4, 2e-3, 6e8, 1e-4, 2e-3, 36, 4096, 128, 64, 2),
+    math.inf: Effort(3, 5e-3, 8e8, 5e-4, 3e-3, 16, 6000, 128, 64, 2),
 }
+# For each step that the training will take: about a tenth and a twentieth of its work.
+_SURVEY_WORK, _LADDER_WORK = 1.5e5, 6e4
+_LEAST_STEPS, _MOST_STEPS = 1000, 150_000
 
 
-def effort_for(problem: Problem) -> Effort:
-    return next(effort for most, effort in _EFFORTS.items() if least_cost(problem) <= most)
+def effort_for(problem: Problem, steps: float = 0) -> Effort:
+    """A longer training affords more work in advance."""
+    effort = next(effort for most, effort in _EFFORTS.items() if least_cost(problem) <= most)
+    steps = min(max(steps, _LEAST_STEPS), _MOST_STEPS)
+    more = _SURVEY_WORK * steps * (_SURVEY_WORK * steps > 2 * effort.work)
+    return effort._replace(more_work=more, ladder_work=_LADDER_WORK * steps)

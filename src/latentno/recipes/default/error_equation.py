@@ -50,6 +50,7 @@ class ErrorEquation:
         self._lift = Lift(self.galerkin, plan.nominal, evolves=True)
         least, each = max(_STEPS // len(sizes), _FEWEST_STEPS), _PER_FREQUENCY - len(sizes)
         steps = max(least, each * (plan.settings.model.frequencies or 0))
+        steps = min(steps, plan.error_steps or steps)
         self._fractions = (np.arange(1, steps + 1) / steps) ** _CROWDING
         each_sample = plan.reach * steps * len(coarse.states) * math.prod(sizes)
         self.batch = chunks(_MOST_SAMPLES, each_sample, 2**20)[0].stop

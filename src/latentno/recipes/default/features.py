@@ -40,14 +40,14 @@ def fit_encoder(survey: Survey, galerkin: Galerkin, plan: Plan, most: int) -> Pl
     return dataclasses.replace(plan, arrays=arrays)
 
 
-def input_dimension(survey: Survey) -> int:
-    """How many independent numbers make up 99% of the variance of each input, in all."""
-    total = 0
-    for values in survey.draws.values():
-        flat = values[:512].reshape(len(values[:512]), -1)
-        variances = principal_components(flat - flat.mean(0), 48)[0] ** 2
-        total += int((np.cumsum(variances) < 0.99 * flat.var(0).sum()).sum()) + 1
-    return total
+def input_components(survey: Survey) -> list[int]:
+    """For each input, how many principal components the branch could see."""
+    counts = []
+    for values in select(survey.draws, slice(_INITIAL_STATES)).values():
+        flat = values.reshape(len(values), -1)
+        sizes = principal_components(flat - flat.mean(0), survey.effort.components)[0]
+        counts.append(int((sizes > _SMALLEST * sizes[0]).sum()))
+    return counts
 
 
 def _lasting(problem: Problem) -> sympy.Tuple:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,11 +20,12 @@ from latentno.discretisation.spectral.projection import synthesize
 from latentno.discretisation.spectral.readout import Readout
 from latentno.discretisation.spectral.sampling import unit_grid
 from latentno.discretisation.where import Where
-from latentno.models.operator import FieldFunction, Program, SeriesOperator
+from latentno.models.operator import FieldFunction, Program, SeriesOperator, Shortcut
 from latentno.models.plan import Plan
 from latentno.problem.interpolation import along
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import Jet, expand_fluxes
+from latentno.recipes.default.gates import Gates
 from latentno.recipes.default.time_interpolant import TimeInterpolant, fit_time_interpolant
 from latentno.recipes.default.variance import SpectralVariance
 from latentno.recipes.default.window import SpectralNetwork, Window, WindowModel
@@ -38,6 +40,24 @@ class SpectralOperator(WindowModel, SeriesOperator):
     def __init__(self, problem: Problem, plan: Plan) -> None:
         super().__init__(problem, plan)
         self.problem, self.discretisation = problem, SpectralDiscretisation(problem)
+        if plan.gate_pace is not None:
+            self.shortcut = Shortcut(self._collocating, self._paces)
+
+    def _collocating(self, network: SpectralNetwork) -> SpectralNetwork:
+        """With the gates of collocation, and a decoder that adds nothing to them."""
+        probes = self.plan.settings.model.probes or 1
+        gates = Gates.collocating(len(self.sizes), probes, self.plan.degree)
+        core = eqx.tree_at(
+            lambda core: core.decoder.layers[-1].matrix,
+            network.core,
+            replace_fn=lambda matrix: np.zeros(matrix.shape, np.float32),
+        )
+        return SpectralNetwork(core, gates)
+
+    def _paces(self, network: SpectralNetwork) -> SpectralNetwork:
+        """Steps of the usual length would shake gates that are nearly right."""
+        core = jax.tree.map(lambda _: 1.0, network.core)
+        return SpectralNetwork(core, jax.tree.map(lambda _: self.plan.gate_pace, network.gates))
 
     @functools.cached_property
     def variance_terms(self) -> SpectralVariance:
@@ -57,6 +77,7 @@ class SpectralOperator(WindowModel, SeriesOperator):
         inputs: Mapping[str, Array],
         times: NDArray,
         read: Callable[[Window, Array], Any],
+        unrolled: bool = False,
     ) -> Any:
         """`read(window, s)`, a tree of [sample, time, ...] arrays, at times on the unit scale."""
         count = next((values.shape[0] for values in inputs.values()), 1)
@@ -64,7 +85,7 @@ class SpectralOperator(WindowModel, SeriesOperator):
         indices = np.clip(np.ceil(position - 1e-9) - 1, 0, self.plan.reach - 1).astype(int)
         members = [np.flatnonzero(indices == index) for index in range(indices.max() + 1)]
         if len(members) == 1:
-            window = self.open(network, inputs, None, jnp.zeros(count))
+            window = self.open(network, inputs, None, jnp.zeros(count), unrolled)
             return read(window, jnp.asarray(position, jnp.float32))
         # One compiled body serves all windows, so each reads as many times as the fullest.
         local, slots = np.ones((len(members), max(map(len, members))), np.float32), indices.copy()
@@ -73,7 +94,7 @@ class SpectralOperator(WindowModel, SeriesOperator):
             slots[rows] = index * local.shape[1] + np.arange(len(rows))
 
         def advance(start: States, scanned: Any) -> tuple[States, Any]:
-            window = self.open(network, inputs, start, jnp.full(count, scanned[0]))
+            window = self.open(network, inputs, start, jnp.full(count, scanned[0]), unrolled)
             return self.states(network, window, jnp.ones(1)), read(window, scanned[1])
 
         start = [jnp.zeros((count, 1, *shape)) for shape in self.galerkin.shapes]
@@ -130,6 +151,7 @@ class SpectralOperator(WindowModel, SeriesOperator):
         inputs: Mapping[str, Array],
         times: NDArray,
         interpolant: TimeInterpolant | None = None,
+        unrolled: bool = False,
     ) -> States:
         """Extended coefficients at unit times. With an `interpolant` for these times, the decoder
         runs at its few times alone."""
@@ -141,7 +163,7 @@ class SpectralOperator(WindowModel, SeriesOperator):
             decoded = [along(interpolant.weights, values, 1, jnp) for values in few]
             return self._extended(network, window, s, decoded)
 
-        return self.march(network, inputs, times, read)
+        return self.march(network, inputs, times, read, unrolled)
 
     def function(self, where: Where) -> FieldFunction:
         readout, times = self.readout(where), where.unit_times
@@ -154,7 +176,8 @@ class SpectralOperator(WindowModel, SeriesOperator):
     def program(self, network: SpectralNetwork, where: Where, size: int) -> Program:
         """XLA gives the coefficients, the stated values and the outputs. NumPy does the rest."""
         readout, times = self.readout(where), where.unit_times
-        states: Callable[..., States] = functools.partial(self._extended_states, times=times)
+        states: Callable[..., States]
+        states = functools.partial(self._extended_states, times=times, unrolled=True)
         if size >= _WIDE:
             interpolant = fit_time_interpolant(self, network, times)
             states = samples_last(functools.partial(states, interpolant=interpolant))

@@ -1,86 +1,179 @@
-"""Chooses the default recipe's sizes and scales from the problem."""
+"""The default recipe's candidates: their modes, layouts and sizes, from a survey."""
 
 import dataclasses
 import math
-from typing import Any
 
+from latentno.discretisation.budget import Budget
 from latentno.discretisation.spectral.features import SpaceFeatures
 from latentno.discretisation.spectral.galerkin import Galerkin
 from latentno.discretisation.spectral.solver.levels import allowed_sizes
 from latentno.discretisation.spectral.system import System
 from latentno.errors import InputError
+from latentno.models.candidates import USABLE, Candidate, Goal, Outlook, Shortlist
 from latentno.models.plan import Plan
-from latentno.models.settings import Settings, merge
+from latentno.models.settings import MAX_WINDOWS, Settings, merge
 from latentno.problem.problem import Problem
+from latentno.recipes.default.cost import Cost
+from latentno.recipes.default.designs import IDLE, USUAL, WIDE, Design, Networks, promising
 from latentno.recipes.default.effort import effort_for
 from latentno.recipes.default.encoder import Encoder
-from latentno.recipes.default.features import fit_encoder
-from latentno.recipes.default.sharing import MAX_WINDOWS, share_out
+from latentno.recipes.default.features import fit_encoder, input_components
+from latentno.recipes.default.gates import DEGREE
+from latentno.recipes.default.ladder import Ladder, Rung
 from latentno.recipes.default.survey import Survey
 from latentno.recipes.default.window import BREAKS, VANILLA_TERMS
 
 MAX_MODES = 2**16
 _MOST_VALUES = 2**25
-# Below this share of the solution, the decoder has only the gates' slack to take up.
-_IDLE_DECODER = 3e-4
+# The growth of errors that the wanted error makes up for. Past it, the tolerated one does too.
+_FORGIVEN = 30
+# A long training may have this multiple of the most modes, if fewer leave no usable model.
+_LAST_RESORT = 8
 # Beyond this, late times would get too little weight to be learned at all.
 _MOST_CAUSALITY = 6.0
+# With more features than this, the wide networks stand in for the usual ones.
+_MANY_FEATURES, _IDLE_COMPONENTS = 64, 16
+# The step at which the networks begin to learn; with gates, once those have taken their shortcut.
+_ONSET, _GATED_ONSET = 16, 96
+# After that shortcut, the gates' pace is this multiple of the share that they leave to learn.
+_PACE = 10
+# Steps of the equation for the error in all windows together, unless that leaves too few in each.
+_ERROR_STEPS = 256
+# The most values in the states of a step, unless one sample has more.
+_STEP_VALUES = 2**19
 
 
-def make_plan(problem: Problem, settings: Settings, patient: bool = True) -> Plan:
+def make_shortlist(
+    problem: Problem, settings: Settings, steps: float = 0, patient: bool = True
+) -> Shortlist:
     """Unless `patient`, this ends within seconds, if need be with a ComputationError."""
-    count, reach = len(problem.space), _reach(problem, settings)
-    _check_modes(problem, settings.model.modes)
-    if reach * (settings.model.windows or 1) > MAX_WINDOWS:
-        raise InputError(f"training.horizon: that takes more than {MAX_WINDOWS} windows.")
-    survey = Survey(problem, reach, patient, settings.model.windows)
-    effort, amplification = survey.effort, survey.amplification()
-    wanted = effort.wanted / min(amplification, 30)
-    # Modes are cheap where no term needs the grid.
-    usual = effort.usual_modes * (1 if survey.solution.galerkin.grid_terms or count == 1 else 2)
-    modes = settings.model.modes or survey.modes(wanted, effort.tolerated, usual, effort.most_modes)
-    modes = allowed_sizes(problem, list(modes) * (count // len(modes)))
-    breaks = SpaceFeatures(System(problem), survey.solution.inputs).breaks(modes, shared=True)
-    galerkin = Galerkin(System(problem, survey.scales), modes, survey.robin, breaks)
-    nominal = survey.nominal(galerkin)
-    remainder = share_out(survey, galerkin, nominal, settings.model, amplification)
-    windows = remainder.windows
-    plan = Plan(
-        merge(settings.model_dump(exclude_none=True), {"model": {"modes": modes}}),
-        dict(survey.scales),
-        survey.robin,
-        nominal,
-        evolves=remainder.evolves,
-        penetration=remainder.penetration,
-        turns=remainder.turns,
-        warp=remainder.warp(),
-        reach=math.ceil(reach * windows - 1e-9),
-        local_signals=windows > 1,
-        largest=remainder.largest(),
-        arrays=remainder.mode_sizes(negligible=wanted / 2)
-        | survey.knots
-        | {BREAKS + axis: points for axis, points in breaks.items()},
-    )
-    idle = remainder.share < _IDLE_DECODER or remainder.stages > 1
-    components = settings.model.components or (16 if idle else effort.components)
-    plan = fit_encoder(survey, galerkin, plan, components)
-    settings = plan.settings.filled(
-        model={
-            "windows": windows,
-            "components": components,
-            "frequencies": remainder.frequencies(),
-            "probes": remainder.probes(),
-            "stages": max(remainder.stages, 1),
-            **_network_sizes(Encoder(galerkin, plan).size, idle),
-        },
-        training={
-            "causality": min(round(2 * math.log(amplification), 1), _MOST_CAUSALITY),
-            "learning_rate": 3e-3,
-            **_step_sizes(problem, plan.reach, idle),
-        },
-    )
-    _check_step_size(settings, len(problem.states) * math.prod(modes))
-    return dataclasses.replace(plan, settings=settings)
+    sizing = Sizing(problem, settings, steps, patient)
+    designs = promising(sizing.rungs(), sizing.cost, sizing.goal, sizing.floor, steps)
+    return Shortlist(sizing.goal, [sizing.candidate(design) for design in designs])
+
+
+class Sizing:
+    """All that the candidates share: the survey, and the modes."""
+
+    def __init__(self, problem: Problem, settings: Settings, steps: float, patient: bool) -> None:
+        self._problem, self._settings, model = problem, settings, settings.model
+        reach, effort = _reach(problem, settings), effort_for(problem, steps)
+        _check_modes(problem, model.modes)
+        if reach * (model.windows or 1) > MAX_WINDOWS:
+            raise InputError(f"training.horizon: that takes more than {MAX_WINDOWS} windows.")
+        self.goal = Goal.of(settings.training, effort.wanted, bool(problem.inputs))
+        effort = effort.aiming_at(self.goal.enough)
+        self._survey = survey = Survey(problem, reach, effort, patient, model.windows)
+        self._amplification = survey.amplification()
+        self._wanted = effort.wanted / 2 / min(self._amplification, _FORGIVEN)
+        modes = model.modes or self._needed_modes()
+        self._modes = allowed_sizes(problem, list(modes) * (len(problem.space) // len(modes)))
+        features = SpaceFeatures(System(problem), survey.solution.inputs)
+        self._breaks = features.breaks(self._modes, shared=True)
+        system = System(problem, survey.scales)
+        self._galerkin = Galerkin(system, self._modes, survey.robin, self._breaks)
+        self._values = len(problem.states) * math.prod(self._modes)
+        self.floor, self._cost = survey.truncation(self._modes), Cost(self._galerkin)
+        self._numbers = input_components(survey)
+
+    def _needed_modes(self) -> tuple[int, ...]:
+        survey, effort = self._survey, self._survey.effort
+        tolerated = max(self._wanted, effort.tolerated / max(self._amplification / _FORGIVEN, 1))
+        # Modes are cheap where no term needs the grid.
+        is_cheap = not survey.solution.galerkin.grid_terms and len(self._problem.space) > 1
+        usual, most = ((1 + 2 * is_cheap) * n for n in (effort.usual_modes, effort.most_modes))
+        modes = survey.modes(self._wanted, tolerated, usual, most)
+        if survey.truncation(modes) > 2 * USABLE and effort.more_work:
+            return survey.modes(USABLE, USABLE, usual, min(_LAST_RESORT * most, MAX_MODES))
+        return modes
+
+    def rungs(self) -> list[Rung]:
+        """Where labels are to win over the equations, the networks must be free to fit them."""
+        survey, model, training = self._survey, self._settings.model, self._settings.training
+        ladder = Ladder(survey, self._galerkin, model, self.goal, self.floor)
+        is_gated = model.probes or (model.stages and model.probes is None)
+        if model.probes == 0 or (training.favours_labels and not is_gated):
+            return [ladder.ungated()]
+        rungs = ladder.climb(Budget(survey.effort.ladder_work, survey.deadline))
+        if training.favours_labels:
+            return [min(rungs, key=lambda rung: rung.error)._replace(power=[])]
+        return rungs if is_gated else [ladder.ungated(), *rungs]
+
+    def _components(self, design: Design) -> int:
+        usual = _IDLE_COMPONENTS if design.networks == IDLE else self._survey.effort.components
+        return self._settings.model.components or usual
+
+    def _networks(self, design: Design, features: int) -> Networks:
+        sizes = WIDE if design.networks == USUAL and features > _MANY_FEATURES else design.networks
+        stated = self._settings.model.model_dump(include=set(sizes._fields), exclude_none=True)
+        return sizes._replace(**stated)
+
+    def cost(self, design: Design) -> float:
+        """Before any encoder is fitted. A state has about as many components as the inputs."""
+        most, rung = self._components(design), design.rung
+        features = sum(min(count, most) for count in self._numbers)
+        if rung.layout.windows > 1:
+            features += min(max(self._numbers, default=0), most) * (len(self._problem.states) - 1)
+        return self._cost(design._replace(networks=self._networks(design, features)), features)
+
+    def candidate(self, design: Design) -> Candidate:
+        rung, floor = design.rung, self.floor
+        onset = _GATED_ONSET if rung.power else _ONSET
+        settled = math.hypot(rung.error / 2, floor) if design.networks == IDLE else None
+        outlook = Outlook(self.cost(design), rung.error, onset, floor, settled)
+        return Candidate(self._plan(design), outlook)
+
+    def _plan(self, design: Design) -> Plan:
+        survey, rung, settings = self._survey, design.rung, self._settings
+        remainder, (windows, stages, probes) = rung.remainder, rung.layout
+        pace = _PACE * remainder.left_over(rung.power, windows) if rung.power else None
+        plan = Plan(
+            merge(settings.model_dump(exclude_none=True), {"model": {"modes": self._modes}}),
+            dict(survey.scales),
+            survey.robin,
+            remainder.nominal,
+            evolves=remainder.evolves,
+            penetration=remainder.penetration,
+            turns=rung.turns,
+            warp=remainder.warp(),
+            reach=survey.reach_of(windows),
+            local_signals=windows > 1,
+            degree=DEGREE,
+            gate_pace=pace and min(pace, 1.0),
+            error_steps=max(_ERROR_STEPS // survey.reach_of(windows), probes + 2, 4),
+            largest=remainder.largest(),
+            arrays=remainder.mode_sizes(rung.power, windows, self._wanted)
+            | survey.knots
+            | {BREAKS + axis: points for axis, points in self._breaks.items()},
+        )
+        plan = fit_encoder(survey, self._galerkin, plan, self._components(design))
+        features = Encoder(self._galerkin, plan).size - plan.reach * (plan.reach > 1)
+        settings = plan.settings.filled(
+            model={
+                "windows": windows,
+                "components": self._components(design),
+                "frequencies": remainder.frequencies(),
+                "probes": probes,
+                "stages": max(stages, 1),
+                **self._networks(design, features)._asdict(),
+            },
+            training={
+                "causality": min(round(2 * math.log(self._amplification), 1), _MOST_CAUSALITY),
+                "learning_rate": 3e-3,
+                **self._step_sizes(plan.reach, design.networks == IDLE),
+            },
+        )
+        _check_step_size(settings, self._values)
+        return dataclasses.replace(plan, settings=settings)
+
+    def _step_sizes(self, windows: int, idle: bool) -> dict[str, int]:
+        effort = self._survey.effort
+        rows = max(8, min(effort.rows, _STEP_VALUES // self._values))
+        if not self._problem.inputs:
+            batch = min(2 * windows - 1, rows // 4)
+            return {"batch": batch, "times": max(4, rows // 2 // batch)}
+        times = 8 if idle else effort.times
+        return {"batch": rows // times, "times": times}
 
 
 def _check_step_size(settings: Settings, modes: int) -> None:
@@ -93,24 +186,6 @@ def _check_step_size(settings: Settings, modes: int) -> None:
             "these sizes are too large to train with. Lower training.batch, training.times, "
             "model.modes, model.width or model.latent."
         )
-
-
-def _network_sizes(features: int, idle: bool) -> dict[str, Any]:
-    if idle:
-        return {"latent": 16, "terms": 2, "width": 16, "depth": 1}
-    if features > 64:
-        return {"latent": 96, "terms": 2, "width": 192, "depth": 2}
-    return {"latent": 32, "terms": 4, "width": 96, "depth": 3}
-
-
-def _step_sizes(problem: Problem, windows: int, idle: bool) -> dict[str, Any]:
-    effort = effort_for(problem)
-    rows = effort.rows
-    if not problem.inputs:
-        batch = min(2 * windows - 1, rows // 4)
-        return {"batch": batch, "times": max(4, rows // 2 // batch)}
-    times = 8 if idle else effort.times
-    return {"batch": rows // times, "times": times}
 
 
 def _reach(problem: Problem, settings: Settings) -> float:

@@ -5,9 +5,10 @@ several windows, the mean and principal components by which the encoder sees the
 window (`fit_encoder`).
 """
 
+import contextlib
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,7 @@ from latentno.discretisation.spectral.system import Scales, System
 from latentno.errors import ComputationError
 from latentno.problem.priors import NumpyRandom
 from latentno.problem.problem import Problem, sample_count, select
-from latentno.recipes.default.effort import effort_for
+from latentno.recipes.default.effort import Effort
 from latentno.recipes.default.timeline import KNOTS, find_knots, stretched
 
 # The seed of a random stream that no training seed shares.
@@ -34,6 +35,8 @@ SURVEY_STREAM = 101
 _DISTURBANCE_WORK, _SECONDS = 1.5e8, 9.0
 _DRAWS = 2048
 _TIMES = 32
+# The least share of the largest diffusion that its nominal value has, for stages to converge.
+_CONVERGING = 0.55
 
 
 class Survey:
@@ -44,11 +47,16 @@ class Survey:
     """
 
     def __init__(
-        self, problem: Problem, reach: float, patient: bool = True, windows: int | None = None
+        self,
+        problem: Problem,
+        reach: float,
+        effort: Effort,
+        patient: bool = True,
+        windows: int | None = None,
     ) -> None:
-        self.problem, self.effort = problem, effort_for(problem)
-        budget = Budget.of(math.inf if patient else _SECONDS, self.effort.work)
-        self._deadline = budget.deadline
+        self.problem, self.effort = problem, effort
+        budget = Budget.of(math.inf if patient else _SECONDS, effort.work)
+        self.deadline = budget.deadline
         sensors = sum(math.prod(field.points) for field in problem.inputs.values())
         draws = max(256, min(_DRAWS, 2**21 // max(sensors, 1)))
         self.draws = problem.draw(NumpyRandom(0, SURVEY_STREAM), draws)
@@ -69,8 +77,27 @@ class Survey:
         except NoSolution as failure:
             cure = "" if patient else f" Training allows more than these {_SECONDS:g} s."
             raise ComputationError(f"no sizes can be chosen: {failure}{cure}") from None
+        if self.solution.ran_out and self.solution.error > effort.tolerated and effort.more_work:
+            budget.work, level = effort.more_work, self.solution.level
+            with contextlib.suppress(ComputationError):
+                longer = refine(self._system, inputs, self.times, effort.tolerated, budget, level)
+                self.solution = min(longer, self.solution, key=lambda solution: solution.error)
         self.count = sample_count(inputs)
         self.robin = nominal_robin(self.solution)
+
+    @property
+    def most_windows(self) -> int:
+        """In the time domain, for each to hold two intervals between the times."""
+        return self.spans * self.steps // 2
+
+    def reach_of(self, windows: int) -> int:
+        """The windows up to the last time, with so many in the time domain."""
+        return math.ceil(self.times[-1] * windows - 1e-9)
+
+    def truncation(self, modes: Sequence[int]) -> float:
+        """The error of keeping only so many modes."""
+        tails = [self.solution.tails(axis) for axis in range(len(modes))]
+        return math.hypot(*(t[min(n, len(t) - 1)] for t, n in zip(tails, modes, strict=True)))
 
     @functools.cached_property
     def scales(self) -> Scales:
@@ -122,24 +149,23 @@ class Survey:
             with np.errstate(all="ignore"):
                 yield name, term, np.nan_to_num(fields(term.coefficient), posinf=0, neginf=0)
 
-    def contrast(self, galerkin: Galerkin) -> float:
-        """The largest ratio of a diffusion coefficient to its mean."""
-        ratios = [1.0]
-        for _, term, values in self._coefficients(galerkin):
-            if len(term.jet.space) >= 2:
-                steady = [t.coefficient for t in galerkin.linear_terms if t[:2] == term[:2]]
-                values = np.abs(values + sum(float(c) for c in steady if c.is_number))
-                ratios.append(values.max() / (galerkin.grid().mean(values).mean() + 1e-300))
-        return max(ratios)
+    def nominal(self, galerkin: Galerkin, iterates: bool = False) -> dict[str, float]:
+        """The mean of each varying coefficient, where the mean says something about it.
 
-    def nominal(self, galerkin: Galerkin) -> dict[str, float]:
-        """The mean of each varying coefficient, where the mean says something about it."""
+        Stages diverge where diffusion is twice its nominal value, so that is raised if they
+        `iterate`.
+        """
         grid, means = galerkin.grid(), {}
-        for name, (_, jet, coefficient), values in self._coefficients(galerkin):
+        for name, (row, jet, coefficient), values in self._coefficients(galerkin):
             mean, size = grid.mean(values).mean(), np.sqrt(grid.mean(values**2).mean())
             is_diffusion = jet.space and len(jet.space) % 2 == 0
             # A nonlinear reaction pulls towards its own equilibrium, not towards zero.
             is_reaction = not jet.space and galerkin.system.holds_state(coefficient)
+            if is_diffusion and iterates:
+                own = [t.coefficient for t in galerkin.linear_terms if t[:2] == (row, jet)]
+                steady = sum(float(value) for value in own if value.is_number)
+                ends = [_CONVERGING * (end + steady) for end in (values.min(), values.max())]
+                mean = max(mean + steady, *ends, key=abs) - steady
             if is_diffusion or (abs(mean) > 0.7 * size and not is_reaction):
                 means[name] = float(mean)
         return means
@@ -157,7 +183,7 @@ class Survey:
         random, half = np.random.default_rng(0), len(rows) // 2
         sizes = [variation[rows] for variation in solution.variation]
         inputs = select(solution.inputs, rows)
-        budget = Budget(_DISTURBANCE_WORK, self._deadline)
+        budget = Budget(_DISTURBANCE_WORK, self.deadline)
         stepper = Stepper(galerkin, inputs, sizes, 1e-3, level.longest_step, budget)
         for state, size in zip(stepper.start, sizes, strict=True):
             low = state[(slice(half, None), 0, *[slice(5)] * len(level.sizes))]

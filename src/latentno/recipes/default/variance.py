@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 # Draws on which the Laplace posterior is formed: at most, and in three dimensions. With each axis
 # fewer, a draw costs about a quarter.
 _MOST_DRAWS, _FEWEST_DRAWS = 256, 24
+# A long march has fewer draws, with about so many nodes in all.
+_MOST_NODES = 2**14
 # The precision of the last layer's prior, relative to the mean curvature.
 _PRIOR_PRECISION = 1e-4
 
@@ -43,7 +45,8 @@ class SpectralVariance:
     def prepare(self, run: Run, draw: Callable[[int], Arrays]) -> dict[str, NDArray]:
         """`root`, with root rootᵀ = A⁻¹, and for each unknown the noise as [node, *modes]."""
         axes = len(self._problem.space)
-        draws = draw(min(_MOST_DRAWS, _FEWEST_DRAWS * 4 ** (3 - axes)))
+        most = max(_MOST_NODES // len(self._nodes), _FEWEST_DRAWS)
+        draws = draw(min(_MOST_DRAWS, _FEWEST_DRAWS * 4 ** (3 - axes), most))
         count, powers, seen = sample_count(draws), dict.fromkeys(self._rows, 0.0), []
         for part in chunks(count, 1, self.batch):
             errors, hidden = self._equation(run, select(draws, part), self._nodes)

@@ -4,6 +4,7 @@ Time is cut into windows, by default one. Each starts from the state in which th
 ended, and `s` runs from 0 to 1 inside it.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import NamedTuple
@@ -18,20 +19,19 @@ from numpy.typing import NDArray
 from latentno.discretisation.spectral.basis import quadrature
 from latentno.discretisation.spectral.galerkin import Bound, Galerkin, States
 from latentno.discretisation.spectral.lift import Lift
+from latentno.discretisation.spectral.solver.krogstad import minus, plus, times
 from latentno.discretisation.spectral.system import System
 from latentno.models.networks import MLP, LatentNetwork, VanillaNetwork
 from latentno.models.plan import Plan
 from latentno.problem.problem import Problem
 from latentno.recipes.default.encoder import Encoder, Phases
-from latentno.recipes.default.gates import Gates
+from latentno.recipes.default.gates import SETTLING, Gates
 from latentno.recipes.default.timeline import Timeline
 
-# All four constants are part of the stored format: trained weights mean nothing with other values.
+# All three constants are part of the stored format: trained weights mean nothing with other values.
 _TRUNK_WIDTH = 32
 # Rates of the trunk's features for what happens just after a window starts.
 _EARLY_RATES = np.array([8.0, 64.0])
-# t / (1 + _SETTLING·|L|·t) makes a mode's change vanish at the start and level off later.
-_SETTLING = 0.25
 VANILLA_TERMS = 96
 
 BREAKS = "breaks/"
@@ -60,6 +60,12 @@ class Window(NamedTuple):
 def stored_breaks(plan: Plan) -> dict[str, NDArray]:
     """Where the quadrature of data is cut into panels, along each space axis."""
     return {axis: plan.arrays[BREAKS + axis] for axis in "xyz" if BREAKS + axis in plan.arrays}
+
+
+def _gated(weights: Array, probes: Array) -> Array:
+    """Σⱼ wⱼ probeⱼ, from [sample, time, probe, *modes] and [sample, probe, *modes]."""
+    terms = (weights[:, :, j] * probes[:, j, None] for j in range(weights.shape[2]))
+    return functools.reduce(jnp.add, terms)
 
 
 class WindowModel:
@@ -102,7 +108,9 @@ class WindowModel:
                 MLP([model.latent, outputs], random, gain=0),
                 model.latent,
             )
-        return SpectralNetwork(core, Gates(len(self.sizes), model.probes) if model.probes else None)
+        if not model.probes:
+            return SpectralNetwork(core, None)
+        return SpectralNetwork(core, Gates.zero(len(self.sizes), model.probes, self.plan.degree))
 
     def _time_features(
         self, s: Array | NDArray, xp: ModuleType = jnp
@@ -133,8 +141,12 @@ class WindowModel:
         inputs: Mapping[str, Array],
         start: States | None,
         index: Array,
+        unrolled: bool = False,
     ) -> Window:
-        """The window with this index for each sample; the first starts from the initial state."""
+        """The window with this index for each sample; the first starts from the initial state.
+
+        Stages that are `unrolled` run faster, and take longer to compile.
+        """
         bound = self.galerkin.bind(inputs, jnp)
         initial = self.galerkin.initial(bound, index.shape[0], jnp)
         if start is not None:
@@ -143,25 +155,47 @@ class WindowModel:
         window = Window(bound, index, [], *self.encoder(inputs, initial, index, jnp), [])
         carried = self.lift.boundary(bound, self.time(window, jnp.zeros(1)), jnp)
         window = window._replace(transient=[a - b for a, b in zip(initial, carried, strict=True)])
-        for _ in range(self._model.stages or 1) if self._model.probes else ():
-            window = window._replace(probes=self._probes(network, window))
-        return window
+        if network.gates is None:
+            return window
+        return window._replace(probes=self._probes(network.gates, window, unrolled))
 
-    def _probes(self, network: SpectralNetwork, window: Window) -> States:
-        """What drives each mode at the probe times, along the lift and the probes so far."""
+    def _probes(self, gates: Gates, window: Window, unrolled: bool) -> States:
+        """What drives each mode at the probe times: along the lift, and in each further stage
+        along the lift plus the change v that the gates make of the last probes.
+
+        f = T F(lift + v) - lift' + T|L| v, where the frame's own motion counts as the lift's.
+        """
         s = jnp.asarray(quadrature(self._model.probes, False)[0], jnp.float32)
+        time, ones, stiffness = self.time(window, s), jnp.ones_like(s), self.stiffness(window)
+        lifted, slopes = jax.jvp(lambda s: self._with_lift([], window, s), (s,), (ones,))
+        forcing = self.galerkin.forcing(window.bound, time, jnp)
 
-        def changes(s: Array) -> States:
-            return self._changes(network, window, s, [0] * len(self.sizes)) if window.probes else []
+        def defects(states: States, slopes: States) -> States:
+            rates = self.galerkin.rates(states, window.bound, time, jnp, forcing)
+            return self._turned(minus(times(self.length(window), rates), slopes), window, -s)
 
-        defects = self.defect(lambda s: self._with_lift(changes(s), window, s), window, s)[1]
-        defects = self._turned(defects, window, -s)
-        if not window.probes:
-            return defects
-        met = zip(*jax.jvp(changes, (s,), (jnp.ones_like(s),)), self.stiffness(window), strict=True)
-        return [
-            d + slope + rate * change for d, (change, slope, rate) in zip(defects, met, strict=True)
-        ]
+        probes, further = defects(lifted, slopes), (self._model.stages or 1) - 1
+        if not further:
+            return probes
+        elapsed, weights = s.reshape(-1, *[1] * len(self.galerkin.sizes)), []
+        for row, rate in enumerate(stiffness):
+            unsettled = 1 / (1 + SETTLING * rate * elapsed)
+            weights.append((elapsed * unsettled)[:, :, None] * gates(row, s, unsettled))
+
+        def stage(probes: States, _: None = None) -> tuple[States, None]:
+            change = [_gated(*pair) for pair in zip(weights, probes, strict=True)]
+            moved, speeds = change, slopes
+            if self.plan.turns:
+                moved, drift = jax.jvp(lambda s: self._turned(change, window, s), (s,), (ones,))
+                speeds = plus(slopes, drift)
+            met = [rate * v for rate, v in zip(stiffness, change, strict=True)]
+            return plus(defects(plus(lifted, moved), speeds), met), None
+
+        if further > 1 and not unrolled:
+            return jax.lax.scan(stage, probes, length=further)[0]
+        for _ in range(further):
+            probes = stage(probes)[0]
+        return probes
 
     def _turned(self, states: States, window: Window, s: Array) -> States:
         if not self.plan.turns:
@@ -213,7 +247,7 @@ class WindowModel:
         ):
             padding = [(0, n - m) for n, m in zip(shape, output.shape[2:], strict=True)]
             forcings.append(
-                jnp.pad(output, [(0, 0), (0, 0), *padding]) * (1 + _SETTLING * stiffness)
+                jnp.pad(output, [(0, 0), (0, 0), *padding]) * (1 + SETTLING * stiffness)
             )
         return self._with_lift(self._changes(network, window, s, forcings), window, s)
 
@@ -223,11 +257,9 @@ class WindowModel:
         """What the decoder's forcings and the gated probes add to the lift, from 0 at s = 0."""
         elapsed, changes = s.reshape(-1, *[1] * len(self.galerkin.sizes)), []
         for row, stiffness in enumerate(self.stiffness(window)):
-            forcing, unsettled = forcings[row], 1 / (1 + _SETTLING * stiffness * elapsed)
+            forcing, unsettled = forcings[row], 1 / (1 + SETTLING * stiffness * elapsed)
             if network.gates is not None:
-                weights = network.gates(row, s, unsettled)
-                for probe in range(weights.shape[2]):
-                    forcing += weights[:, :, probe] * window.probes[row][:, probe, None]
+                forcing += _gated(network.gates(row, s, unsettled), window.probes[row])
             changes.append(elapsed * unsettled * forcing)
         return changes
 

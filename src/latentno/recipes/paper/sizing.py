@@ -8,6 +8,7 @@ from latentno.models.settings import Settings
 from latentno.problem.priors import NumpyRandom
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import Jet
+from latentno.recipes.default.effort import effort_for
 from latentno.recipes.default.survey import SURVEY_STREAM, Survey
 
 # Collocation points along one space axis. Each further axis quarters them, down to the fewest.
@@ -45,7 +46,7 @@ def make_paper_plan(problem: Problem, settings: Settings) -> Plan:
     )
     scales = {}
     if settings.model.scaled:
-        scales = dict(Survey(problem, 1.0, windows=1).scales)
+        scales = dict(Survey(problem, 1.0, effort_for(problem), windows=1).scales)
     else:
         check_well_posed(System(problem), problem.draw(NumpyRandom(0, SURVEY_STREAM), 16))
     # The network gives the unknowns alone: a velocity is their slope, and has that slope's scale.

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from latentno.discretisation.base import Report
 from latentno.discretisation.switches import switch_times
 from latentno.errors import InputError
+from latentno.models.candidates import Candidate, Goal, Outlook, Shortlist
 from latentno.models.plan import Plan
-from latentno.models.settings import Settings, merge
+from latentno.models.settings import ModelSettings, Settings, merge
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import Functional, show
 from latentno.recipes.reduced.assembly import projected_model
@@ -28,8 +29,13 @@ from latentno.recipes.reduced.outputs import movers_of
 from latentno.recipes.reduced.trunk import MOST_FUNCTIONS, TOLERATED, Snapshot, Trunk
 from latentno.training.components import principal_components
 
+Tables = dict[str, dict[str, Any]]
 # The relative error that the trunk, the elements in time and the quadrature each aim at.
 TOLERANCE = 1e-4
+# The model's error is about this multiple of that.
+_MARGIN = 4
+# The error of the mean solution, from which the networks start, and the step at which they do.
+_START, _ONSET = 0.5, 16
 # The usual number of functions: in time; if steady; and if the inputs are also so few numbers that
 # a network can make use of more. Functions beyond it are kept only to get down to `TOLERATED`.
 _IN_TIME, _STEADY, _STEADY_AND_FEW, _FEW_NUMBERS = 32, 48, 128, 16
@@ -43,13 +49,13 @@ _FIRST_ELEMENTS, _MOST_SWITCHES = 6, 60
 _COMPONENTS, _SMALLEST_COMPONENT = 64, 1e-3
 
 
-def make_plan(
+def make_shortlist(
     problem: Problem,
     settings: Settings,
     elements: Any,
     report: Report | None = None,
     deadline: float = math.inf,
-) -> Plan:
+) -> Shortlist:
     """`deadline` is when the whole training must end, on the monotonic clock."""
     begun, model = time.monotonic(), settings.model
 
@@ -58,6 +64,8 @@ def make_plan(
             report(0, text)
 
     _check(problem, elements, model.modes)
+    goal = Goal.of(settings.training, _MARGIN * TOLERANCE, bool(problem.inputs))
+    tolerance = goal.enough / _MARGIN
     grid = _first_grid(problem)
     draws = Draws(problem, elements.mesh.motion.amplitudes if elements.mesh.motion else (), grid)
     encodings = _encodings(draws, model.components or _COMPONENTS)
@@ -73,14 +81,17 @@ def make_plan(
     is_few = sum(encoding.axes.shape[1] for encoding in encodings.values()) <= _FEW_NUMBERS
     usual = _IN_TIME if not grid.is_steady else _STEADY_AND_FEW if is_few else _STEADY
     usual *= min(2, len(trunk.products.parts)) or 1
+    usual += usual // 2 * (tolerance < TOLERANCE)
     most, left = round(_SURPLUS * (model.modes or [usual])[0]) + 4, deadline - begun
-    trunk.grow(TOLERANCE, most, begun + _TRUNK_SHARE * left, say)
+    trunk.grow(tolerance, most, begun + _TRUNK_SHARE * left, say)
     say("surveying the projected equations")
-    surveyed = survey(trunk, TOLERANCE, begun + _SURVEY_SHARE * left, bool(problem.inputs))
+    surveyed = survey(trunk, tolerance, begun + _SURVEY_SHARE * left, bool(problem.inputs))
+    tolerated = max(TOLERATED * min(tolerance / TOLERANCE, 1), tolerance)
+    tolerated = tolerance if settings.training.target else tolerated
 
     def count(errors: NDArray) -> int:
         needed, least = (
-            int((errors > max(e, trunk.error / 2)).sum()) for e in (TOLERANCE, TOLERATED)
+            int((errors > max(e, trunk.error / 2)).sum()) for e in (tolerance, tolerated)
         )
         kept = max(min(needed, usual), min(least, 3 * usual), _FEWEST)
         return model.modes[0] if model.modes else kept
@@ -89,13 +100,38 @@ def make_plan(
     truncation = math.hypot(compressed.error, trunk.error, trunk.time_error)
     say("projecting the equations")
     built = projected_model(
-        elements, trunk, draws, compressed, len(surveyed), encodings, max(TOLERANCE, truncation) / 2
+        elements, trunk, draws, compressed, len(surveyed), encodings, max(tolerance, truncation) / 2
     )
     scales = _scales(draws, trunk, built, compressed.snapshots[-len(surveyed) :])
     arrays = built.arrays() | {f"elements/{key}": v for key, v in elements.arrays().items()}
     arrays |= {f"truncation/{name}": np.array(truncation) for name in problem.unknowns}
     sized = merge(settings.model_dump(exclude_none=True), {"model": {"modes": [len(built.mean)]}})
-    return Plan(sized.filled(**_sizes(built, problem, truncation)), scales, arrays=arrays)
+    candidates = []
+    for tables in _variants(_sizes(built, problem, truncation), settings):
+        plan = Plan(sized.filled(**tables), scales, arrays=arrays)
+        outlook = Outlook(_cost(built, plan.settings.model), _START, _ONSET, truncation)
+        candidates.append(Candidate(plan, outlook))
+    return Shortlist(goal, candidates)
+
+
+def _variants(usual: Tables, settings: Settings) -> list[Tables]:
+    """With a preference or a target, a trial decides between fewer stages and more."""
+    training, stages = settings.training, usual["model"]["stages"]
+    changes = {"speed": [-stages], "accuracy": [1]}.get(training.prefer or "", [])
+    changes = [-stages, 1] if training.target else changes
+    if settings.model.stages is not None or settings.model.probes == 0:
+        changes = []
+    counts = dict.fromkeys(stages + change for change in (0, *changes))
+    return [usual | {"model": usual["model"] | {"stages": count}} for count in counts]
+
+
+def _cost(model: ProjectedModel, sizes: ModelSettings) -> float:
+    """The multiply-adds for the coefficients of one sample."""
+    assert sizes.latent and sizes.width and sizes.depth
+    functions = len(model.mean)
+    decoder = (sizes.latent + (sizes.depth - 1) * sizes.width + functions) * sizes.width
+    stages = (sizes.stages or 0) * (model.equations.cost + functions**2)
+    return len(model.grid.times) * (decoder + stages)
 
 
 def _check(problem: Problem, elements: Any, modes: Sequence[int] | None) -> None:
@@ -165,7 +201,7 @@ def _scales(
     return scales
 
 
-def _sizes(model: ProjectedModel, problem: Problem, error: float) -> dict[str, dict[str, Any]]:
+def _sizes(model: ProjectedModel, problem: Problem, error: float) -> Tables:
     """A dense decoder masters a map of a few numbers, and is the fastest. More get stages, each of
     which gains a factor of three or so, until the networks are as good as the trunk's `error`."""
     numbers = sum(encoding.axes.shape[1] for encoding in model.encodings.values())

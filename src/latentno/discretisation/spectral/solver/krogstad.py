@@ -41,6 +41,18 @@ def times(factor: float | NDArray, states: States) -> States:
     return [factor * state for state in states]
 
 
+def rates_work(galerkin: Galerkin, count: int) -> float:
+    """What the rates of so many states cost in NumPy, in the units of a `Budget`."""
+    terms, entries = galerkin.grid_terms, count * math.prod(galerkin.sizes)
+    transforms = len(terms) * (1 + min(sum(galerkin.sizes) / 64, 6))
+    operations = sum(sympy.count_ops(term.expression) for term in terms)
+    return (
+        (_OVERHEAD + entries) * (2 * len(galerkin.states) + transforms)
+        + sum(size**2 for size in galerkin.sizes) * len(terms) / 2
+        + (_OPERATION + entries) * max(operations - _USUAL_OPERATIONS * len(terms), 0)
+    )
+
+
 class Step(NamedTuple):
     """A step that was taken. `stages` are what φ₁, φ₂ and φ₃ act on."""
 
@@ -61,13 +73,8 @@ class Krogstad:
         self._forcing = functools.lru_cache(8)(self._force)
         self._carried = functools.lru_cache(8)(self._carry)
         self._moving = any(f.is_timed for values in galerkin.boundaries for f in values.faces)
-        terms, entries = galerkin.grid_terms, count * math.prod(galerkin.sizes)
-        transforms = len(terms) * (1 + min(sum(galerkin.sizes) / 64, 6))
-        operations = sum(sympy.count_ops(term.expression) for term in terms)
-        self.cost = (_OVERHEAD + entries) * (2 * len(galerkin.states) + transforms)
-        self.cost += (_OVERHEAD + entries) * 2 * self._moving
-        self.cost += sum(size**2 for size in galerkin.sizes) * len(terms) / 2
-        self.cost += (_OPERATION + entries) * max(operations - _USUAL_OPERATIONS * len(terms), 0)
+        self.cost = rates_work(galerkin, count)
+        self.cost += (_OVERHEAD + count * math.prod(galerkin.sizes)) * 2 * self._moving
 
     def _within(self, time: float) -> float:
         return min(max(round(time, 15), self.span[0]), self.span[1])

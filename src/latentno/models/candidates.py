@@ -1,0 +1,89 @@
+"""The models among which a training chooses, and the score by which it does.
+
+Errors are those of the worst unknown, relative to its variation.
+"""
+
+import math
+from typing import NamedTuple
+
+from latentno.models.plan import Plan
+from latentno.models.settings import TrainingSettings
+
+# About how many steps a minute holds.
+STEPS_PER_MINUTE = 15_000
+# An error that is fit for most uses, with room to spare.
+USABLE = 3e-3
+# If accuracy is preferred, it aims at this part of the usual error.
+_FINER = 1 / 3
+# By preference: the power of the cost in the score, and the most evaluations of the equations that
+# a prediction may spend on getting below `USABLE`. With more, a solver would be as fast.
+_PREFERENCES = {None: (0.5, 256), "speed": (1.0, 256), "accuracy": (0.2, 1024)}
+# With a target, the cost only decides among those that meet it.
+_TIE_BREAK = 0.01
+# Later in a training, the error falls at this share of the rate that a trial showed, and never
+# faster than 1 / steps.
+_SLOWING = 0.8
+
+
+class Goal(NamedTuple):
+    """The lower max(error, enough) · cost^power, the better a model."""
+
+    enough: float
+    power: float
+    evaluations: float
+
+    @classmethod
+    def of(cls, training: TrainingSettings, usual: float, has_inputs: bool) -> "Goal":
+        """`usual` is the error at which a recipe aims by default. The one solution of a problem
+        without inputs need not be cheap."""
+        if training.target:
+            return cls(training.target, _TIE_BREAK, math.inf)
+        aims = {None: usual, "speed": USABLE, "accuracy": _FINER * usual}
+        prefer = training.prefer or (None if has_inputs else "accuracy")
+        return cls(aims[training.prefer], *_PREFERENCES[prefer])
+
+    def score(self, error: float, cost: float) -> float:
+        return math.inf if math.isnan(error) else max(error, self.enough) * cost**self.power
+
+
+class Outlook(NamedTuple):
+    """What is known of a model before it is trained."""
+
+    # The multiply-adds of a prediction.
+    cost: float
+    # Its error before the networks have learned, which is at about the step `onset`.
+    start: float
+    onset: int
+    # The error that no training removes.
+    floor: float
+    # Its error after training, if the networks do so little that no trial is needed to know it.
+    settled: float | None = None
+
+    def forecast(self, steps: int, error: float, later: float) -> float:
+        """The error after `later` steps, from that after `steps`: it falls as a power of them."""
+        rate = math.log(self.start / error) / math.log(max(steps / self.onset, 2)) if error else 0
+        learned = error * max(later / steps, 1) ** -min(max(_SLOWING * rate, 0), 1)
+        return max(learned, min(self.floor, error))
+
+
+class Candidate(NamedTuple):
+    plan: Plan
+    outlook: Outlook
+
+    def __str__(self) -> str:
+        model = self.plan.settings.model
+        counts = {
+            "window": model.windows if model.windows != 1 else None,
+            "stage": model.stages if model.probes != 0 else 0,
+            "probe": model.probes,
+        }
+        parts = [f"{count} {name}{'s' * (count > 1)}" for name, count in counts.items() if count]
+        on_mesh = ["a mesh"] * (model.discretisation == "elements")
+        return ", ".join([*on_mesh, *parts, f"width {model.width}"])
+
+
+class Shortlist(NamedTuple):
+    """The candidate to take if there is no time for a trial comes first."""
+
+    goal: Goal
+    candidates: list[Candidate]

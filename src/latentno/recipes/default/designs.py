@@ -1,0 +1,64 @@
+"""Pairs layouts with networks, and picks the few pairs that are worth a trial.
+
+How much the networks will learn is not known in advance. They are supposed to gain a share θ of
+the digits between the error that they start from and a least one, so that
+
+    error = start^(1 - θ) · least^θ.
+
+The shortlist has the best design for a middling θ, a low one and a high one.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from latentno.models.candidates import Goal
+from latentno.recipes.default.ladder import Rung
+
+
+class Networks(NamedTuple):
+    latent: int
+    terms: int
+    width: int
+    depth: int
+
+
+# The idle networks take up the little that stages leave. The wide ones see many features.
+IDLE, SMALL = Networks(16, 2, 16, 1), Networks(16, 2, 32, 2)
+USUAL, WIDE = Networks(32, 4, 96, 3), Networks(96, 2, 192, 2)
+# θ for the usual networks after `_STEPS`, and the part of it for the others.
+_SHARES, _STEPS, _LEAST = (0.5, 0.2, 0.85), 30_000, 1e-5
+_CAPACITY = {IDLE: 0.3, SMALL: 0.75, USUAL: 1.0}
+# Designs whose costs differ by less are alike.
+_ALIKE = 1.5
+
+
+class Design(NamedTuple):
+    rung: Rung
+    networks: Networks
+
+    def expected(self, share: float, floor: float) -> float:
+        start, gained = self.rung.error, share * _CAPACITY[self.networks]
+        return math.hypot(floor, start * min(_LEAST / start, 1) ** gained)
+
+
+def promising(
+    rungs: Sequence[Rung], cost: Callable[[Design], float], goal: Goal, floor: float, steps: float
+) -> list[Design]:
+    """For a training of so many steps, on modes that leave the error `floor`."""
+    helpful = [rung for rung in rungs if rung.power or not rung.layout.stages] or rungs[:1]
+    designs = [
+        Design(rung, networks)
+        for rung in helpful
+        for networks in _CAPACITY
+        if networks != IDLE or rung.power
+    ]
+    costs, chosen = [cost(design) for design in designs], list[int]()
+    progress = min(math.log(max(steps, 2)) / math.log(_STEPS), 1) ** 2
+    for share in _SHARES:
+        errors = [design.expected(share * progress, floor) for design in designs]
+        scores = list(map(goal.score, errors, costs))
+        best = scores.index(min(scores))
+        if all(abs(math.log(costs[best] / costs[row])) > math.log(_ALIKE) for row in chosen):
+            chosen.append(best)
+    return [designs[row] for row in chosen]
