@@ -57,10 +57,10 @@ class Trial:
     _failure: ComputationError | None = None
 
     def run(self, candidates: list[Candidate]) -> None:
-        """From the cheapest on, leaving out those that could not win even at their floor."""
+        """In their order while time lasts, but for those that could not win even at their floor."""
         self.entries += [Entry(c, c.outlook.settled) for c in candidates if c.outlook.settled]
         doubtful = [candidate for candidate in candidates if not candidate.outlook.settled]
-        for number, candidate in enumerate(sorted(doubtful, key=lambda c: c.outlook.cost)):
+        for number, candidate in enumerate(doubtful):
             leading = min(map(self._score, self.entries), default=math.inf)
             may_win = self._score(Entry(candidate, candidate.outlook.floor)) < leading
             if may_win and not (number and self.entries and self.share_used > _SHARE_OF_TIME):

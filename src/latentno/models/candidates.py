@@ -15,9 +15,8 @@ STEPS_PER_MINUTE = 15_000
 USABLE = 3e-3
 # If accuracy is preferred, it aims at this part of the usual error.
 _FINER = 1 / 3
-# By preference: the power of the cost in the score, and the most evaluations of the equations that
-# a prediction may spend on getting below `USABLE`. With more, a solver would be as fast.
-_PREFERENCES = {None: (0.5, 256), "speed": (1.0, 256), "accuracy": (0.2, 1024)}
+# By preference, the fields of a `Goal` after `enough`.
+_PREFERENCES = {None: (0.5, 1e7, 256), "speed": (1.0, 1e7, 256), "accuracy": (0.2, 1e9, 1024)}
 # With a target, the cost only decides among those that meet it.
 _TIE_BREAK = 0.01
 # Later in a training, the error falls at this share of the rate that a trial showed, and never
@@ -26,10 +25,13 @@ _SLOWING = 0.8
 
 
 class Goal(NamedTuple):
-    """The lower max(error, enough) · cost^power, the better a model."""
+    """The lower max(error, enough) · cost^power · (1 + cost / dear), the better a model."""
 
     enough: float
     power: float
+    # A prediction of 1e7 multiply-adds takes a few hundred microseconds.
+    dear: float
+    # The most evaluations of the equations that are spent on getting below `USABLE`.
     evaluations: float
 
     @classmethod
@@ -37,13 +39,14 @@ class Goal(NamedTuple):
         """`usual` is the error at which a recipe aims by default. The one solution of a problem
         without inputs need not be cheap."""
         if training.target:
-            return cls(training.target, _TIE_BREAK, math.inf)
+            return cls(training.target, _TIE_BREAK, math.inf, math.inf)
         aims = {None: usual, "speed": USABLE, "accuracy": _FINER * usual}
         prefer = training.prefer or (None if has_inputs else "accuracy")
         return cls(aims[training.prefer], *_PREFERENCES[prefer])
 
     def score(self, error: float, cost: float) -> float:
-        return math.inf if math.isnan(error) else max(error, self.enough) * cost**self.power
+        penalty = cost**self.power * (1 + cost / self.dear)
+        return math.inf if math.isnan(error) else float(max(error, self.enough) * penalty)
 
 
 class Outlook(NamedTuple):

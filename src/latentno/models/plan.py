@@ -41,6 +41,8 @@ class Plan:
     gate_pace: float | None = None
     # The most steps in a window of the equation for the error, if fewer than its own choice do.
     error_steps: int | None = None
+    # The error that a prediction may add by interpolating in time, in units of the scales.
+    slack: float = 0.0
     # The largest norm of each scaled state that the solver showed.
     largest: list[float] = field(default_factory=list)
     # Such as the principal components of the inputs, or a mesh and its trunk.

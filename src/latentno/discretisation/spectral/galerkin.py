@@ -361,12 +361,12 @@ class Galerkin:
                     found[key] = found.get(key, 0) + expression.diff(symbol)
         return [LinearTerm(*key, coefficient) for key, coefficient in found.items()]
 
-    def spectra(self, extended: States) -> States:
+    def spectra(self, extended: States, xp: ModuleType = np) -> States:
         """Orthonormal Fourier or Legendre coefficients: those of a smaller size come first."""
         spectra = []
         for values, bases in zip(extended, self.bases, strict=True):
             for index, basis in enumerate(bases, 2):
-                values = values if basis.periodic else along(basis.spectrum, values, index)
+                values = values if basis.periodic else along(basis.spectrum, values, index, xp)
             spectra.append(values)
         return spectra
 

@@ -13,7 +13,7 @@ from latentno.discretisation.spectral.galerkin import Galerkin, States
 from latentno.discretisation.spectral.grid import Grid
 from latentno.discretisation.spectral.outputs import Outputs
 from latentno.discretisation.spectral.projection import spread, synthesize
-from latentno.discretisation.spectral.sampling import OnGrid, Scattered, unit_grid
+from latentno.discretisation.spectral.sampling import OnGrid, Scattered, product, unit_grid
 from latentno.discretisation.where import Where
 from latentno.problem.conditions import Face
 from latentno.problem.functions import Array, floor, step
@@ -112,12 +112,25 @@ class Readout:
             ]
 
     def write(
-        self, name: str, series: Any, stated: Sequence[Any], times: NDArray, out: NDArray
+        self,
+        name: str,
+        series: Any,
+        stated: Sequence[Any],
+        times: NDArray,
+        out: NDArray,
+        in_time: NDArray | None = None,
     ) -> None:
-        """As `field`, but in the user's units and in place. `out` may have fewer samples."""
+        """As `field`, but in the user's units and in place. `out` may have fewer samples.
+
+        With `in_time`, the series is at a few times, and this matrix takes it to all.
+        """
         offset, scale = self._galerkin.system.scale_of(name)
         bases = self._galerkin.bases[self.row(name)]
-        self._points.write(np.asarray(series)[: len(out)], bases, scale, out)
+        shape = (len(out), series.shape[1], *out.shape[2:])
+        few = out if in_time is None else np.empty(shape, out.dtype)
+        self._points.write(np.asarray(series)[: len(out)], bases, scale, few)
+        if in_time is not None:
+            product(in_time.astype(out.dtype), few, 1, out)
         for (axis, mask), given in zip(self._places(name, times[None]), stated, strict=True):
             values = np.asarray(given)[: len(out)]
             is_finite = np.isfinite(values)

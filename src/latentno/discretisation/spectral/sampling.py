@@ -69,8 +69,8 @@ class OnGrid:
         *first, (last_axis, last) = self._steps(tuple(bases), scale, out.dtype)
         for axis, matrix in first:
             shape = (*values.shape[:axis], len(matrix), *values.shape[axis + 1 :])
-            values = _product(matrix, values, axis, np.empty(shape, out.dtype))
-        _product(last, values, last_axis, out)
+            values = product(matrix, values, axis, np.empty(shape, out.dtype))
+        product(last, values, last_axis, out)
 
 
 class Scattered(OnGrid):
@@ -130,7 +130,8 @@ def contract(coefficients: Array, matrices: Sequence[NDArray], xp: ModuleType) -
     return xp.concatenate(blocks, 2) if len(blocks) > 1 else blocks[0]
 
 
-def _product(matrix: NDArray, values: NDArray, axis: int, out: NDArray) -> NDArray:
+def product(matrix: NDArray, values: NDArray, axis: int, out: NDArray) -> NDArray:
+    """The matrix along one axis of the values, into `out`."""
     points, modes = matrix.shape
     if axis < values.ndim - 1:
         outer = math.prod(values.shape[:axis])

@@ -10,6 +10,8 @@ from latentno.recipes.default.designs import Design
 
 # An operation on each entry of an array takes as long as so many multiply-adds in a product.
 _ELEMENTWISE = 6
+# What each coefficient costs for being handed from one window to the next.
+_OPENING = 200
 # The times that are asked for: between a single one and a trajectory.
 _TIMES = 4
 
@@ -35,15 +37,14 @@ class Cost:
 
     def __call__(self, design: Design, features: int) -> float:
         """For networks that see so many `features`."""
-        (windows, stages, probes), (latent, terms, width, depth) = (
-            design.rung.layout,
-            design.networks,
-        )
+        windows, stages, probes = design.rung.layout
+        latent, terms, width, depth = design.networks
         products = latent * terms
-        encoder = features * (self._values if windows > 1 else self._sensors)
+        encoder = features * (self._values if windows > 1 else min(self._sensors, self._values))
         branch = features * width + (features + width) * products
         decoder = (latent + (depth - 1) * width + 4 * _ELEMENTWISE * depth) * width
         decoder += _ELEMENTWISE * products + (width + latent) * self._values
         gated = _ELEMENTWISE * self._values * (4 + probes)
         each_window = encoder + branch + stages * probes * (self._rates + 2 * gated)
+        each_window += _OPENING * self._values * (windows > 1)
         return self._shared + windows * each_window + (_TIMES + windows - 1) * (decoder + gated)

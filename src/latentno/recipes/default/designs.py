@@ -5,7 +5,7 @@ the digits between the error that they start from and a least one, so that
 
     error = start^(1 - θ) · least^θ.
 
-The shortlist has the best design for a middling θ, a low one and a high one.
+The shortlist has the best design for each of a few θ, and that of a middling one first.
 """
 
 import math
@@ -27,10 +27,10 @@ class Networks(NamedTuple):
 IDLE, SMALL = Networks(16, 2, 16, 1), Networks(16, 2, 32, 2)
 USUAL, WIDE = Networks(32, 4, 96, 3), Networks(96, 2, 192, 2)
 # θ for the usual networks after `_STEPS`, and the part of it for the others.
-_SHARES, _STEPS, _LEAST = (0.5, 0.2, 0.85), 30_000, 1e-5
+_SHARES, _STEPS, _LEAST = (0.5, 0.2, 0.9, 0.7), 30_000, 1e-5
 _CAPACITY = {IDLE: 0.3, SMALL: 0.75, USUAL: 1.0}
-# Designs whose costs differ by less are alike.
-_ALIKE = 1.5
+# Designs are alike if their costs and their first errors differ by less than these factors.
+_LIKE_COST, _LIKE_ERROR = 2.0, 10.0
 
 
 class Design(NamedTuple):
@@ -55,10 +55,16 @@ def promising(
     ]
     costs, chosen = [cost(design) for design in designs], list[int]()
     progress = min(math.log(max(steps, 2)) / math.log(_STEPS), 1) ** 2
+
+    def are_alike(first: int, second: int) -> bool:
+        starts = designs[first].rung.error / designs[second].rung.error
+        ratios = ((costs[first] / costs[second], _LIKE_COST), (starts, _LIKE_ERROR))
+        return all(1 / limit < ratio < limit for ratio, limit in ratios)
+
     for share in _SHARES:
         errors = [design.expected(share * progress, floor) for design in designs]
         scores = list(map(goal.score, errors, costs))
         best = scores.index(min(scores))
-        if all(abs(math.log(costs[best] / costs[row])) > math.log(_ALIKE) for row in chosen):
+        if not any(are_alike(best, row) for row in chosen):
             chosen.append(best)
     return [designs[row] for row in chosen]

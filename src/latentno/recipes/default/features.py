@@ -1,6 +1,7 @@
 """Fits the encoder: which phases to anchor, and the principal components that the branch sees."""
 
 import dataclasses
+import math
 
 import numpy as np
 import sympy
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from latentno.discretisation.spectral.galerkin import Galerkin
 from latentno.models.plan import Plan
-from latentno.problem.problem import Problem, select
+from latentno.problem.problem import Problem, sample_count, select
 from latentno.problem.symbols import coordinate, expand_fluxes, jets
 from latentno.recipes.default.encoder import Encoder
 from latentno.recipes.default.survey import Survey
@@ -23,7 +24,7 @@ _INITIAL_STATES = 256
 
 def fit_encoder(survey: Survey, galerkin: Galerkin, plan: Plan, most: int) -> Plan:
     """The plan with its anchors, and at most `most` components of each input and state."""
-    names = _encoded(galerkin.problem, plan)
+    names = _encoded(galerkin, plan)
     plan = dataclasses.replace(plan, anchors=_anchors(survey, galerkin, plan, names))
     encoder, arrays = Encoder(galerkin, plan), dict(plan.arrays)
     sets = [(waves, encoder.phases(waves, np)) for waves in _samples(survey, galerkin, plan)]
@@ -56,19 +57,25 @@ def _lasting(problem: Problem) -> sympy.Tuple:
     return sympy.Tuple(*rates, *(condition.residual for condition in problem.conditions))
 
 
-def _encoded(problem: Problem, plan: Plan) -> list[str]:
-    """With several windows, the state stands in for the inputs that only set it off."""
-    if plan.reach == 1:
-        return list(problem.inputs)
+def _encoded(galerkin: Galerkin, plan: Plan) -> list[str]:
+    """The state stands in for the inputs that only set it off: with several windows, or if it is
+    far fewer numbers."""
+    problem = galerkin.problem
     acting = {jet.name for jet in jets(_lasting(problem))}
+    sensors = sum(math.prod(f.points) for n, f in problem.inputs.items() if n not in acting)
+    if plan.reach == 1 and sensors < 2 * len(problem.states) * math.prod(galerkin.sizes):
+        return list(problem.inputs)
     return [name for name in problem.inputs if name in acting] + list(map(str, problem.states))
 
 
 def _samples(survey: Survey, galerkin: Galerkin, plan: Plan) -> list[dict[str, NDArray]]:
     """Inputs with their initial states and, if there are windows, with their later states."""
     encoder, inputs = Encoder(galerkin, plan), galerkin.system.scaled_inputs(survey.draws)
-    if plan.reach == 1:
+    if plan.reach == 1 and _encoded(galerkin, plan) == list(inputs):
         return [encoder.waves(inputs, [], np.zeros(1), np)]
+    if plan.reach == 1:
+        initial = galerkin.initial(galerkin.bind(inputs), sample_count(inputs))
+        return [encoder.waves(inputs, initial, np.zeros(1), np)]
     inputs = select(inputs, slice(_INITIAL_STATES))
     initial = galerkin.initial(galerkin.bind(inputs), _INITIAL_STATES)
     later = [state.reshape(-1, 1, *state.shape[2:]) for state in survey.states(galerkin)]

@@ -26,7 +26,7 @@ from latentno.problem.interpolation import along
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import Jet, expand_fluxes
 from latentno.recipes.default.gates import Gates
-from latentno.recipes.default.time_interpolant import TimeInterpolant, fit_time_interpolant
+from latentno.recipes.default.time_interpolant import fit_time_interpolant
 from latentno.recipes.default.variance import SpectralVariance
 from latentno.recipes.default.window import SpectralNetwork, Window, WindowModel
 
@@ -106,10 +106,8 @@ class SpectralOperator(WindowModel, SeriesOperator):
             results,
         )
 
-    def _extended(
-        self, network: SpectralNetwork, window: Window, s: Array, decoded: States | None = None
-    ) -> States:
-        states = self.states(network, window, s, decoded)
+    def _extended(self, network: SpectralNetwork, window: Window, s: Array) -> States:
+        states = self.states(network, window, s)
         return self.galerkin.extend(states, window.bound, self.time(window, s), jnp)
 
     def function_of_time(self, where: Where) -> Callable[..., dict[str, Array]]:
@@ -150,19 +148,9 @@ class SpectralOperator(WindowModel, SeriesOperator):
         network: SpectralNetwork,
         inputs: Mapping[str, Array],
         times: NDArray,
-        interpolant: TimeInterpolant | None = None,
         unrolled: bool = False,
     ) -> States:
-        """Extended coefficients at unit times. With an `interpolant` for these times, the decoder
-        runs at its few times alone."""
-
-        def read(window: Window, s: Array) -> States:
-            if interpolant is None:
-                return self._extended(network, window, s)
-            few = self.decoded(network, window, s[interpolant.rows])
-            decoded = [along(interpolant.weights, values, 1, jnp) for values in few]
-            return self._extended(network, window, s, decoded)
-
+        read = functools.partial(self._extended, network)
         return self.march(network, inputs, times, read, unrolled)
 
     def function(self, where: Where) -> FieldFunction:
@@ -176,22 +164,26 @@ class SpectralOperator(WindowModel, SeriesOperator):
     def program(self, network: SpectralNetwork, where: Where, size: int) -> Program:
         """XLA gives the coefficients, the stated values and the outputs. NumPy does the rest."""
         readout, times = self.readout(where), where.unit_times
-        states: Callable[..., States]
-        states = functools.partial(self._extended_states, times=times, unrolled=True)
-        if size >= _WIDE:
-            interpolant = fit_time_interpolant(self, network, times)
-            states = samples_last(functools.partial(states, interpolant=interpolant))
+        few, is_wide = None, size >= _WIDE
+        if is_wide:
+            at_all = functools.partial(self._extended_states, times=times)
+            few = fit_time_interpolant(self, network, at_all, len(times))
+        states: Callable[..., States] = functools.partial(
+            self._extended_states, times=times[few.rows] if few else times, unrolled=True
+        )
+        states = samples_last(states) if is_wide else states
 
         def function(network: SpectralNetwork, inputs: Mapping[str, Array]) -> Any:
             extended = states(network, inputs)
             series = {name: extended[readout.row(name)] for name in where.fields}
             stated = {name: readout.stated(name, inputs, times[None], jnp) for name in series}
-            return series, stated, readout.outputs(extended, inputs, times[None], jnp)
+            whole = [along(few.weights, part, 1, jnp) for part in extended] if few else extended
+            return series, stated, readout.outputs(whole, inputs, times[None], jnp)
 
         def write(computed: Any, inputs: Any, results: Mapping[str, NDArray]) -> dict[str, Array]:
-            series, stated, outputs = computed
+            (series, stated, outputs), in_time = computed, few.weights if few else None
             for name in series:
-                readout.write(name, series[name], stated[name], times, results[name])
+                readout.write(name, series[name], stated[name], times, results[name], in_time)
             self.write(outputs, {name: results[name] for name in outputs})
             return series | outputs
 

@@ -39,6 +39,8 @@ _ONSET, _GATED_ONSET = 16, 96
 _PACE = 10
 # Steps of the equation for the error in all windows together, unless that leaves too few in each.
 _ERROR_STEPS = 256
+# For speed, predictions may interpolate in time to this part of the modes' own error.
+_SLACK = 0.3
 # The most values in the states of a step, unless one sample has more.
 _STEP_VALUES = 2**19
 
@@ -141,6 +143,7 @@ class Sizing:
             degree=DEGREE,
             gate_pace=pace and min(pace, 1.0),
             error_steps=max(_ERROR_STEPS // survey.reach_of(windows), probes + 2, 4),
+            slack=_SLACK * self.floor * (settings.training.prefer == "speed"),
             largest=remainder.largest(),
             arrays=remainder.mode_sizes(rung.power, windows, self._wanted)
             | survey.knots

@@ -95,9 +95,9 @@ class Survey:
         return math.ceil(self.times[-1] * windows - 1e-9)
 
     def truncation(self, modes: Sequence[int]) -> float:
-        """The error of keeping only so many modes."""
+        """The error of keeping only so many modes; at least what the last surveyed ones hold."""
         tails = [self.solution.tails(axis) for axis in range(len(modes))]
-        return math.hypot(*(t[min(n, len(t) - 1)] for t, n in zip(tails, modes, strict=True)))
+        return math.hypot(*(t[min(n, len(t) - 3)] for t, n in zip(tails, modes, strict=True)))
 
     @functools.cached_property
     def scales(self) -> Scales:

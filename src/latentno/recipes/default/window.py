@@ -238,10 +238,9 @@ class WindowModel:
         network: SpectralNetwork,
         window: Window,
         s: Float[Array, " time"],
-        decoded: States | None = None,
     ) -> States:
         """Mode coefficients, [sample, time, *modes], for each state."""
-        outputs, forcings = decoded or self.decoded(network, window, s), []
+        outputs, forcings = self.decoded(network, window, s), []
         for output, shape, stiffness in zip(
             outputs, self.galerkin.shapes, self.stiffness(window), strict=True
         ):
