@@ -20,6 +20,7 @@ from latentno.cli import train as train_command
 from latentno.errors import warn
 from latentno.io.runs import cache as storage
 from latentno.io.runs.cache import Cache
+from latentno.models.candidates import Candidate, Goal, Outlook, Shortlist
 from latentno.models.plan import Plan
 from latentno.models.settings import merge, nested
 from latentno.training.programs import Programs
@@ -85,7 +86,7 @@ def test_cold_warm_and_uncached_trainings_agree_bit_for_bit(command, tmp_path, m
     latentno.train(problem, tmp_path / "uncached", steps=40, settings=settings, progress=False)
     monkeypatch.setattr(train_command, "_LAUNCHED", math.inf)
     cold = by_command(tmp_path / "cold")
-    monkeypatch.delattr(reuse, "plan_for")
+    monkeypatch.delattr(reuse, "shortlist_for")
     monkeypatch.setattr(Trainer, "_define", lambda *_: pytest.fail("traced again"))
     assert contents(tmp_path / "uncached") == cold == by_command(tmp_path / "warm")
 
@@ -102,13 +103,19 @@ def stated(tmp_path, samples=1.0, rate=0.1):
     )
 
 
-def test_a_plan_is_for_one_problem_its_samples_and_its_settings(cache, tmp_path, monkeypatch):
-    monkeypatch.setattr(reuse, "plan_for", planner := Counted(Plan(merge())))
+def test_a_shortlist_is_for_one_problem_its_settings_and_its_length(cache, tmp_path, monkeypatch):
+    plans = [Plan(merge(), arrays={"size/u": np.full(2, value)}) for value in (1.0, 2.0)]
+    listed = Shortlist(
+        Goal(1e-3, 1, math.inf, 9), [Candidate(p, Outlook(5, 1, 9, 0)) for p in plans]
+    )
+    monkeypatch.setattr(reuse, "shortlist_for", planner := Counted(listed))
     for _ in range(2):
         for change in ({}, {"rate": 0.2}, {"samples": 2.0}):
-            reuse.recalled_plan(cache, stated(tmp_path, **change), merge())
-        reuse.recalled_plan(cache, stated(tmp_path), merge(nested(TINY)))
-        assert planner.calls == 4
+            reuse.recalled_shortlist(cache, stated(tmp_path, **change), merge(), 100)
+        reuse.recalled_shortlist(cache, stated(tmp_path), merge(nested(TINY)), 100)
+        goal, found = reuse.recalled_shortlist(cache, stated(tmp_path), merge(), 200)
+        assert planner.calls == 5 and goal == listed.goal
+        assert [(c.plan.arrays["size/u"][0], c.outlook.cost) for c in found] == [(1, 5), (2, 5)]
 
 
 def test_programs_are_for_one_problem_one_plan_and_the_options_of_jax(cache, tmp_path):

@@ -21,7 +21,7 @@ from latentno.recipes.reduced.model import ProjectedModel
 from latentno.recipes.reduced.quadrature import _sparse_fit
 from latentno.recipes.reduced.reduced_basis import solve_reduced
 from latentno.recipes.reduced.sites import Cases
-from latentno.recipes.reduced.sizing import make_plan
+from latentno.recipes.reduced.sizing import make_shortlist
 from latentno.recipes.reduced.storage import packed, unpacked
 
 
@@ -166,7 +166,7 @@ PROBLEMS = {
 def test_the_projected_equations_have_the_solutions_of_the_full_ones(name):
     problem = latentno.Problem(**PROBLEMS[name])
     elements = Elements.first(problem)
-    plan = make_plan(problem, merge({}), elements)
+    plan = make_shortlist(problem, merge({}), elements).candidates[0].plan
     model, inputs = ProjectedModel.from_arrays(plan.arrays), problem.sample(1, seed=3)
     grid, (state, converged) = model.grid, solve_reduced(problem, model, inputs, 1e-5)
     truth = solve(elements, inputs, None if problem.steady else grid.times, 1e-5)
@@ -192,7 +192,7 @@ def test_a_point_that_moves_through_the_mesh_is_refused_in_an_equation():
         inputs={"s": uniform(0.2, 0.8)},
     )
     with pytest.raises(latentno.InputError, match="varies with s"):
-        make_plan(problem, merge({}), Elements.first(problem))
+        make_shortlist(problem, merge({}), Elements.first(problem))
 
 
 def test_an_error_that_lasts_is_laid_to_the_element_that_made_it():

@@ -10,7 +10,7 @@ import latentno
 from latentno.inference.surrogate import Surrogate
 from latentno.models.settings import merge
 from latentno.recipes.default.operator import SpectralOperator
-from latentno.recipes.default.sizing import make_plan
+from latentno.recipes.factory import plan_for
 from latentno.training import soap
 
 PERIODIC = {"x": "periodic"}
@@ -24,7 +24,7 @@ def trained(stated, steps=800, **settings):
 
 def untrained(stated, noise=0.0):
     """With noise, every weight is moved at random, so that the network's part is not zero."""
-    operator = SpectralOperator(stated, make_plan(stated, merge(stated.settings)))
+    operator = SpectralOperator(stated, plan_for(stated, merge(stated.settings)))
     random = np.random.default_rng(0)
     network = jax.tree.map(
         lambda w: np.asarray(w) + noise * random.standard_normal(w.shape, "f"),
@@ -99,14 +99,14 @@ def test_stages_master_a_pointwise_reaction_of_many_inputs():
 
 def test_stages_take_over_where_a_reaction_amplifies_errors():
     stated = problem("u_t = 3*(u - u^3)", "u = g", PERIODIC, inputs={"g": FIELD | {"std": 0.4}})
-    assert make_plan(stated, merge()).settings.model.stages > 1
+    assert plan_for(stated, merge()).settings.model.stages > 1
 
 
 def test_waves_in_a_varying_medium_get_windows():
     medium = FIELD | {"length": 0.3, "std": 0.1}
     start = ["u = sin(pi*x)^5", "u_t = 0"]
     stated = problem("u_tt = (1 + m)^2*u_xx", start, inputs={"m": medium})
-    assert make_plan(stated, merge()).settings.model.windows >= 4
+    assert plan_for(stated, merge()).settings.model.windows >= 4
 
 
 def test_the_branch_sees_a_signal_within_its_window_alone():
@@ -121,7 +121,7 @@ def test_the_branch_sees_a_signal_within_its_window_alone():
 def test_stages_are_not_used_where_they_would_diverge():
     rough = FIELD | {"length": 0.03, "std": 0.7, "points": 100}
     stated = problem("u_t = diff(0.1*exp(m)*u_x, x) + 1", "u = 0", inputs={"m": rough})
-    assert make_plan(stated, merge()).settings.model.stages == 1
+    assert plan_for(stated, merge()).settings.model.stages == 1
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ from latentno.models.settings import merge
 from latentno.recipes.default import survey
 from latentno.recipes.default.loss import ProjectedLoss
 from latentno.recipes.default.operator import SpectralOperator
-from latentno.recipes.default.sizing import make_plan
 from latentno.recipes.default.timeline import KNOTS, Timeline, find_knots
+from latentno.recipes.factory import plan_for, shortlist_for
 
 
 def knots(source, values=None, **keys):
@@ -44,14 +44,14 @@ def test_only_what_all_samples_share_gets_a_knot():
 
 def test_a_number_of_windows_that_the_spans_do_not_divide_gives_even_ones():
     stated = problem("u_t = u_xx + step(t - 0.3)")
-    plans = [make_plan(stated, merge({"model": {"windows": count}})) for count in (3, 4)]
+    plans = [plan_for(stated, merge({"model": {"windows": count}})) for count in (3, 4)]
     assert [(KNOTS in p.arrays, p.settings.model.windows) for p in plans] == [(False, 3), (True, 4)]
 
 
 def test_a_hurried_survey_says_that_training_allows_more(monkeypatch):
     monkeypatch.setattr(survey, "_SECONDS", 0)
     with pytest.raises(latentno.ComputationError, match="Training allows more"):
-        make_plan(problem(), merge(), patient=False)
+        shortlist_for(problem(), merge(), patient=False)
 
 
 def test_a_stored_model_has_learned_a_short_slug(tmp_path):
@@ -73,7 +73,7 @@ def test_a_stored_model_has_learned_a_short_slug(tmp_path):
 
 def test_the_loss_has_no_pole_where_a_heat_capacity_vanishes():
     stated = problem("u*u_t = 1 - u", "u = 2", {"x": "periodic"})
-    operator = SpectralOperator(stated, make_plan(stated, merge()))
+    operator = SpectralOperator(stated, plan_for(stated, merge()))
     network, objective = operator.new_network(0), ProjectedLoss(operator)
 
     @jax.jit

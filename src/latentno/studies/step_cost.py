@@ -67,7 +67,7 @@ def compiled_trainer(
     problem = load_problem(source)
     plan = plan_for(problem, choose_settings(problem, overrides_from(settings, None), preset))
     operator = operator_for(problem, plan)
-    trainer = Trainer(objective_for(operator), plan.settings.training)
+    trainer = Trainer(objective_for(operator), plan.settings.training, operator.shortcut)
     state = trainer.devices.replicate(trainer.new_state(operator.new_network(0)))
     trainer.compile(state)
     return trainer, state

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from latentno.api.configure import settings_for_each
+from latentno.api.configure import choose_settings, settings_for_each
 from latentno.api.files import input_layout
 from latentno.api.labels import read_labels, solve_labels
 from latentno.api.train import check_budget, train
@@ -19,6 +19,7 @@ from latentno.errors import ComputationError, InputError, LatentnoWarning
 from latentno.io.problem_files import Problem, load_problem
 from latentno.io.runs.folder import Run
 from latentno.io.runs.tensors import write_atomically
+from latentno.models.settings import nested
 from latentno.studies.folder import StudyFolder, is_number
 from latentno.training.progress import progress_display
 
@@ -65,6 +66,7 @@ class Trainings:
             check_paper_applies(self._problem, "Give --models latent.")
         chosen = settings_for_each(self._problem, setup.settings, setup.preset, variants.values())
         self._variants = dict(zip(variants, chosen, strict=True))
+        self._compares = len(variants) > 1
         most = max(settings.get("training.n_train", 0) for settings in chosen)
         if setup.data and not most:
             raise InputError("--data would have no effect: no case of this study has labels.")
@@ -92,6 +94,8 @@ class Trainings:
         if run.exists and run.load_check(run.restore({})[1].step)[0]:
             return run
         labelled = None if run.exists else settings.get("training.n_train")
+        if self._compares and not run.exists:
+            settings = settings | self._without_gates(settings)
         # The table says how good each model is; a warning for each would bury the progress.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "this model is poor", LatentnoWarning)
@@ -108,6 +112,12 @@ class Trainings:
                 settings=settings,
             )
         return run
+
+    def _without_gates(self, settings: Mapping[str, Any]) -> dict[str, int]:
+        """Gates could do the work of the networks, and would hide how those differ."""
+        chosen = choose_settings(self._problem, nested(settings), self._setup.preset)
+        is_open = chosen.model.probes is None and chosen.model.stages is None
+        return {"model.probes": 0} if is_open and chosen.model.trunk == "spectral" else {}
 
     def _labels(self, count: int) -> Path | None:
         """Solved once for all models and seeds, and outside their training time.

@@ -1,5 +1,6 @@
 """Solver runs on inputs that no training has seen."""
 
+import contextlib
 import math
 import time
 from dataclasses import dataclass, field
@@ -23,6 +24,8 @@ TRIAL_STREAM = 111
 # Work for one batch of the solver, for all of them, and to get the few samples a bound needs.
 _BATCH_WORK, _TOTAL_WORK, _WORK_FOR_FEW = 2.5e9, 1.5e9, 8e9
 _FEW = 20
+# A first batch with a larger error may take this much work, if there is time for it.
+_DOUBTFUL, _MOST_WORK = 1e-2, 5e9
 # After this many failures and no success, there is no reference.
 _MOST_FAILURES = 4
 
@@ -108,10 +111,23 @@ def _in_batches(
         if parts and time.monotonic() >= limit.deadline:
             solver.error = known
             break
+        if not parts and solver.error > _DOUBTFUL and math.isfinite(limit.deadline):
+            part = _more_exactly(solver, select(inputs, slice(size)), limit) or part
         parts.append(part)
         done, took = done + size, time.monotonic() - begun
         spent += _BATCH_WORK - limit.work
     return list(range(done)), parts, []
+
+
+def _more_exactly(solver: ReferenceSolver, inputs: Arrays, limit: Budget) -> dict[str, NDArray]:
+    """Again, with all the work that the time allows. Nothing, if that is no better."""
+    known, solver.error, limit.work = solver.error, 0.0, _MOST_WORK
+    with contextlib.suppress(ComputationError):
+        part = solver.attempt(inputs, limit)
+        if solver.error < known:
+            return part
+    solver.error = known
+    return {}
 
 
 def _one_by_one(

@@ -23,9 +23,9 @@ class Effort(NamedTuple):
     components: int
     rows: int
     times: int
-    # What the survey may add if it has not reached `tolerated`, and the work of the `Ladder`.
-    more_work: float = 0
+    # The work of the `Ladder`, and what it and the survey may each add to get a usable result.
     ladder_work: float = 0
+    more_work: float = 0
 
     def aiming_at(self, error: float) -> "Effort":
         """For another error than `wanted`. A smaller one takes a finer survey, and more modes."""

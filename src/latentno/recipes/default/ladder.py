@@ -65,16 +65,18 @@ class Ladder:
         error = min(remainder.share, _USELESS) + 1e-30
         return Rung(Layout(self._windows, 0, 0), remainder, remainder.turns, [], error, error)
 
-    def climb(self, budget: Budget) -> list[Rung]:
-        """All that were measured before the budget ran out; the first one in any case."""
-        model = self._model
+    def climb(self) -> list[Rung]:
+        """All that were measured before the work ran out; the first one in any case."""
+        model, effort = self._model, self._survey.effort
+        budget = Budget(effort.ladder_work, self._survey.deadline, overdraft=effort.more_work)
         rung = self._measure(Layout(self._windows, model.stages or 1, model.probes or 1), Budget())
         rungs = [rung]
         try:
             while rung.error > self._aim(rung):
                 moves = []
                 for layout in self._moves(rung.layout):
-                    moves.append(self._measure(layout, budget))
+                    with budget.overdrawn(rung.error > USABLE):
+                        moves.append(self._measure(layout, budget))
                     rungs.append(moves[-1])
                 helpful = [move for move in moves if move.progress * _WORTHWHILE < rung.progress]
                 wider = [m for m in moves if m.layout.windows > rung.layout.windows]

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 
-from latentno.discretisation.budget import Budget
 from latentno.discretisation.spectral.features import SpaceFeatures
 from latentno.discretisation.spectral.galerkin import Galerkin
 from latentno.discretisation.spectral.solver.levels import allowed_sizes
@@ -96,7 +95,7 @@ class Sizing:
         is_gated = model.probes or (model.stages and model.probes is None)
         if model.probes == 0 or (training.favours_labels and not is_gated):
             return [ladder.ungated()]
-        rungs = ladder.climb(Budget(survey.effort.ladder_work, survey.deadline))
+        rungs = ladder.climb()
         if training.favours_labels:
             return [min(rungs, key=lambda rung: rung.error)._replace(power=[])]
         return rungs if is_gated else [ladder.ungated(), *rungs]

@@ -33,6 +33,8 @@ from latentno.recipes.default.timeline import KNOTS, find_knots, stretched
 SURVEY_STREAM = 101
 # The work for the growth of a disturbance, and the seconds of a survey that is not patient.
 _DISTURBANCE_WORK, _SECONDS = 1.5e8, 9.0
+# A survey whose last two levels differ by more than this goes on, if the training affords it.
+_SETTLED = 1e-2
 _DRAWS = 2048
 _TIMES = 32
 # The least share of the largest diffusion that its nominal value has, for stages to converge.
@@ -77,10 +79,10 @@ class Survey:
         except NoSolution as failure:
             cure = "" if patient else f" Training allows more than these {_SECONDS:g} s."
             raise ComputationError(f"no sizes can be chosen: {failure}{cure}") from None
-        if self.solution.ran_out and self.solution.error > effort.tolerated and effort.more_work:
+        if self.solution.ran_out and self.solution.error > _SETTLED and effort.more_work:
             budget.work, level = effort.more_work, self.solution.level
             with contextlib.suppress(ComputationError):
-                longer = refine(self._system, inputs, self.times, effort.tolerated, budget, level)
+                longer = refine(self._system, inputs, self.times, _SETTLED, budget, level)
                 self.solution = min(longer, self.solution, key=lambda solution: solution.error)
         self.count = sample_count(inputs)
         self.robin = nominal_robin(self.solution)
