@@ -45,8 +45,8 @@ def networks_alone(options: Namespace) -> Rows:
 
 
 def medians(seeds: Sequence[Row]) -> Row:
-    columns = {key: [row[key] for row in seeds] for key in seeds[0]}
-    errors = ("error", "lift alone", "past the domain")
+    columns = {key: [row[key] for row in seeds if key in row] for key in seeds[0]}
+    errors = ("error", "lift alone", "collocation alone", "past the domain")
     return {
         "seeds": len(seeds),
         "seconds": median(columns["seconds"]),

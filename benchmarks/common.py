@@ -21,7 +21,7 @@ ROOT = HERE.parent
 LATENTNO = (sys.executable, "-m", "latentno")
 REACTION = "diffusion-reaction-1d"
 # The built-in problems, and the minutes that each is given.
-BUILT_IN = {REACTION: 1.0, "burgers-1d": 2.0, "stove-2d": 3.0, "burgers-2d": 5.0}
+BUILT_IN = {REACTION: 0.5, "burgers-1d": 2.0, "stove-2d": 3.0, "burgers-2d": 5.0}
 # The problems on meshes, and the minutes that each is given.
 SHAPES = {
     "heat-sink": 3.0,
@@ -113,7 +113,15 @@ class Training:
             "test inputs": result["samples"],
             "error": Percent(result["rel_l2"]),
             "lift alone": Percent(result["rel_l2_untrained"]),
+            "model": self.layout(),
+        } | {
+            "collocation alone": Percent(e) for k, e in result.items() if k == "rel_l2_collocation"
         }
+
+    def layout(self) -> str:
+        model = self.read("run.json")["settings"]["model"]
+        keys = ("windows", "stages", "probes", "width")
+        return ", ".join(f"{key} {model[key]}" for key in keys if key in model)
 
 
 def train_cold(source: str | Path, folder: Path, *arguments: object) -> Training:
@@ -175,17 +183,18 @@ def trained(name: str, options: Namespace) -> Training:
 
 
 def machine() -> Row:
+    from latentno.discretisation.elements.factorisation import cores
+
     information = Path("/proc/cpuinfo")
     models = (
         re.findall(r"model name\s*: (.*)", information.read_text()) if information.exists() else []
     )
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     versions = {"python": platform.python_version()}
     for name in ("latentno", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "exponax"):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[name] = importlib.metadata.version(name)
     cpu = models[0] if models else platform.processor()
-    return {"cpu": cpu, "cores": cores, "system": platform.platform(), "versions": versions}
+    return {"cpu": cpu, "cores": cores(), "system": platform.platform(), "versions": versions}
 
 
 def _cell(value: object) -> str:

@@ -20,16 +20,19 @@ VARIED = {
     "gold-film": "G",
     "light-guide": "W",
 }
+# Long or sensitive problems, which are trained as stated alone, and their minutes.
+LONG = {"kuramoto": 3.0, "gray-scott": 5.0, "heat-long": 5.0, "infiltration": 3.0}
 MINUTES = 3.0
 
 
 def measure(options: Namespace) -> Rows:
-    for name in chosen(VARIED, options):
+    for name in chosen(VARIED | LONG, options):
         path = Path(source_of(name))
-        for source in (path, with_input(path, VARIED[name], options.out)):
+        varied = [with_input(path, VARIED[name], options.out)] if name in VARIED else []
+        for source in (path, *varied):
             label = {"problem": source.stem}
             try:
-                training = train_for(source, MINUTES, options)
+                training = train_for(source, LONG.get(name, MINUTES), options)
             except Failed as failure:
                 yield "Events", label | {"failed": str(failure)}
                 continue
@@ -38,6 +41,7 @@ def measure(options: Namespace) -> Rows:
             worst = max(result["rel_l2_variation"], result.get("rel_l2_events", 0), *by_unknown)
             label["discretisation"] = latentno.load(training.folder).surrogate.discretisation.name
             row = {"worst unknown": Percent(worst), "mesh": Percent(result.get("mesh_error", 0))}
+            row["verdict"] = result["verdict"]
             yield "Events", label | training.summary() | row
 
 

@@ -18,10 +18,8 @@ def measure(options: Namespace) -> Rows:
         except Failed as failure:
             yield "The gallery", label | {"failed": str(failure)}
             continue
-        model = training.read("run.json")["settings"]["model"]
         row = {"error of the variation": Percent(training.result["rel_l2_variation"])}
-        sizes = {key: model.get(key) for key in ("stages", "windows")}
-        yield "The gallery", label | row | training.summary() | sizes
+        yield "The gallery", label | row | training.summary()
         if options.pictures:
             shutil.copyfile(training.folder / "check.png", options.pictures / f"{name}.png")
         if name in PUBLISHED:

@@ -27,8 +27,9 @@ from PIL import Image
 import latentno
 from latentno.analysis.check.metrics import errors_by_unknown
 from latentno.discretisation.elements import newton
+from latentno.discretisation.elements.adaptation import choose_mesh
+from latentno.discretisation.elements.discretisation import Elements
 from latentno.discretisation.elements.solution import solve
-from latentno.discretisation.where import Where
 from latentno.problem.problem import select
 from latentno.recipes.reduced.reduced_basis import solve_reduced
 
@@ -104,14 +105,19 @@ def speeds(model: latentno.Model, count: int) -> Row:
     problem, error = model.problem, model.metrics["rel_l2_variation"]
     times = None if problem.steady else problem.axes["t"].even(TIMES)
     inputs = problem.sample(BATCH, seed=1)
-    seconds, reached = cheapest_solve(model, problem.sample(count, seed=2), times, error)
+    own, tried = model.surrogate.discretisation, problem.sample(count, seed=2)
+    seconds, reached = cheapest_solve(own, tried, times, error)
     row: Row = {"solve, s": seconds, "its error": Percent(reached)}
+    coarse, allowed = coarsest_mesh(model)
+    least = seconds if coarse is own else cheapest_solve(coarse, tried, times, allowed)[0]
+    row |= {"coarsest mesh": coarse.size, "solve on it, s": least}
     wanted = {"fields": list(problem.unknowns), "outputs": list(problem.outputs)}
     for kind, names in wanted.items():
         if names:
             taken = timings(lambda names=names: model.predict(inputs, t=times, only=names), 1.0)
             each = float(np.median(taken)) / BATCH
             row |= {f"{kind}, us": 1e6 * each, f"{kind}, times faster": seconds / each}
+            row[f"{kind}, against the coarsest"] = least / each
     one, projected = select(inputs, [0]), model.surrogate.operator.model
     calls = {
         "one call, ms": lambda: model.predict(one, t=times),
@@ -120,16 +126,29 @@ def speeds(model: latentno.Model, count: int) -> Row:
     return row | {key: 1e3 * float(np.median(timings(call))) for key, call in calls.items()}
 
 
+def coarsest_mesh(model: latentno.Model) -> tuple[Elements, float]:
+    """The elements that adaptation gives for the model's total error, if they are fewer than its
+    own; and the error that this leaves to the steps or to Newton's method."""
+    own, error = model.surrogate.discretisation, model.metrics["rel_l2_variation"]
+    total = math.hypot(error, model.metrics["mesh_error"])
+    keys = model.problem.table.model_dump(exclude_defaults=True)
+    keys.get("mesh", {}).pop("size", None)
+    coarse, reached, *_ = choose_mesh(latentno.Problem(**keys), total)
+    if reached > total or coarse.size >= own.size:
+        return own, error
+    return coarse, max(error, math.sqrt(total**2 - reached**2))
+
+
 def cheapest_solve(
-    model: latentno.Model, inputs: Mapping[str, NDArray], times: NDArray | None, error: float
+    elements: Elements, inputs: Mapping[str, NDArray], times: NDArray | None, error: float
 ) -> tuple[float, float]:
     """The seconds for one sample at the loosest tolerance that matches the error, and its error.
 
     The solver has its mesh and its compiled terms, and a steady solve that is not linear starts
     from the solution at the nominal inputs. None of that is charged.
     """
-    problem, elements = model.problem, model.surrogate.discretisation
-    where: Where = elements.throughout(model.surrogate.where({"t": times}, problem.unknowns))
+    problem = elements.problem
+    where = elements.throughout(elements.where({"t": times}, problem.unknowns))
     probes = elements.probes(where)
     nominal = solve(elements, problem.nominal_inputs(), None, 1.0) if problem.steady else None
     start = None if nominal is None or nominal.system.is_linear else nominal.states[0]

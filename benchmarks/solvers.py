@@ -8,9 +8,10 @@ core; our own solver runs on one.
 import functools
 import time
 from argparse import Namespace
+from collections.abc import Iterator
 
 import numpy as np
-from common import Percent, Row, Rows, chosen, note, timings, trained
+from common import BUILT_IN, Percent, Row, Rows, Training, chosen, note, timings, train_for, trained
 from exponax_burgers import ExponaxBurgers, mean_error
 
 import latentno
@@ -25,35 +26,42 @@ SEARCH_SECONDS = {"burgers-1d": 10.0, "burgers-2d": 10.0, "rough-aquifer-2d": 30
 # By the number of space axes: as many as `break_even` tries its settings on.
 SAMPLES = {1: 16, 2: 4}
 REFERENCE_SECONDS = 20
+FOR_SPEED = "training.prefer=speed"
 TITLE = "Time per sample at equal error"
 
 
 def measure(options: Namespace) -> Rows:
     for name in chosen(SEARCH_SECONDS, options):
-        training = trained(name, options)
-        note(f"solvers on {training.folder}")
-        surrogate = latentno.load(training.folder).surrogate
-        problem, limit = surrogate.problem, Budget(deadline=time.monotonic() + REFERENCE_SECONDS)
-        reference = solve_unseen(problem, SAMPLES[len(problem.space)], limit=limit)
-        (exact,), inputs = reference.fields.values(), reference.inputs
-        predictor = Predictor(surrogate)
-        (predicted,) = predictor(inputs, problem.grid).values()
-        cost = training.result["wall_seconds"]
-        ours = break_even(
-            surrogate, reference, mean_error(predicted, exact), cost, SEARCH_SECONDS[name]
-        )
-        peer = ExponaxBurgers(problem, inputs["g"]) if name.startswith("burgers") else None
-        for case, rows in zip(CASES, (np.s_[:], np.s_[-1:]), strict=True):
-            found, at = ours[case], problem.grid | {"t": problem.grid["t"][rows]}
-            batch = select(inputs, np.arange(found["batch"]) % sample_count(inputs))
-            label = {"problem": name, "case": case.replace("_", " "), "batch": found["batch"]}
-            label["error"] = Percent(found["error"])
-            yield TITLE, label | comparison("ours", found | {"setting": setting_of(found)}, cost)
-            if peer:
-                found = peer.cheapest(at["t"], exact[:, rows], found["error"], batch["g"])
-                taken = timings(functools.partial(predictor, batch, at))
-                found["surrogate_seconds"] = min(taken) / label["batch"]
-                yield TITLE, label | comparison("Exponax", found, cost)
+        trainings = {"default": trained(name, options)}
+        if name.startswith("burgers"):
+            trainings["speed"] = train_for(name, BUILT_IN[name], options, settings=[FOR_SPEED])
+        for kind, training in trainings.items():
+            for row in race(name, training):
+                yield TITLE, {"problem": name, "model": kind} | row
+
+
+def race(name: str, training: Training) -> Iterator[Row]:
+    note(f"solvers on {training.folder}")
+    surrogate = latentno.load(training.folder).surrogate
+    problem, limit = surrogate.problem, Budget(deadline=time.monotonic() + REFERENCE_SECONDS)
+    reference = solve_unseen(problem, SAMPLES[len(problem.space)], limit=limit)
+    (exact,), inputs = reference.fields.values(), reference.inputs
+    predictor = Predictor(surrogate)
+    (predicted,) = predictor(inputs, problem.grid).values()
+    cost, error = training.result["wall_seconds"], mean_error(predicted, exact)
+    ours = break_even(surrogate, reference, error, cost, SEARCH_SECONDS[name])
+    peer = ExponaxBurgers(problem, inputs["g"]) if name.startswith("burgers") else None
+    for case, rows in zip(CASES, (np.s_[:], np.s_[-1:]), strict=True):
+        found, at = ours[case], problem.grid | {"t": problem.grid["t"][rows]}
+        batch = select(inputs, np.arange(found["batch"]) % sample_count(inputs))
+        label = {"case": case.replace("_", " "), "batch": found["batch"]}
+        label["error"] = Percent(found["error"])
+        yield label | comparison("ours", found | {"setting": setting_of(found)}, cost)
+        if peer:
+            found = peer.cheapest(at["t"], exact[:, rows], found["error"], batch["g"])
+            taken = timings(functools.partial(predictor, batch, at))
+            found["surrogate_seconds"] = min(taken) / label["batch"]
+            yield label | comparison("Exponax", found, cost)
 
 
 def setting_of(found: Row) -> str | None:

@@ -163,7 +163,7 @@ def test_a_refusal_is_given_every_time(cache):
     problem, settings = latentno.load_problem("burgers-1d"), merge({"training": {"horizon": -1}})
     for _ in range(2):
         with pytest.raises(latentno.InputError, match="horizon"):
-            reuse.recalled_plan(cache, problem, settings)
+            reuse.recalled_shortlist(cache, problem, settings, 100)
 
 
 @pytest.mark.filterwarnings("error")

@@ -40,7 +40,10 @@ def test_every_kind_of_model_in_several_padded_parts(name, tmp_path, monkeypatch
 def test_few_times_stand_for_many_on_unseen_inputs(trained_run):
     surrogate = latentno.load(trained_run).surrogate
     at = surrogate.problem.grid | {"t": np.random.default_rng(0).random(150)}
-    interpolant = fit_time_interpolant(surrogate.operator, surrogate.network, at["t"])
+    operator = surrogate.operator
+    interpolant = fit_time_interpolant(
+        operator, surrogate.network, lambda *given: [operator.series(*given, at["t"])["u"]], 150
+    )
     assert len(interpolant.rows) < 30
     assert_same(surrogate, surrogate.problem.sample(16, seed=5), at, 2e-5)
 

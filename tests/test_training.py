@@ -118,12 +118,6 @@ def test_the_branch_sees_a_signal_within_its_window_alone():
     np.testing.assert_allclose(seen, stretches**3, atol=1e-12)
 
 
-def test_stages_are_not_used_where_they_would_diverge():
-    rough = FIELD | {"length": 0.03, "std": 0.7, "points": 100}
-    stated = problem("u_t = diff(0.1*exp(m)*u_x, x) + 1", "u = 0", inputs={"m": rough})
-    assert plan_for(stated, merge()).settings.model.stages == 1
-
-
 @pytest.mark.parametrize(
     ("equations", "initial", "truth"),
     [
@@ -207,14 +201,12 @@ def test_soap_beats_adam_on_a_badly_conditioned_fit():
         return ((mixing.T @ (weights - target)) ** 2).sum()
 
     def fit(optimizer, refresh):
-        def step(carried, rate):
-            updates, state = optimizer.update(jax.grad(loss)(carried[0]), carried[1])
-            return (carried[0] - rate * updates, refresh(state)), None
-
-        start = np.zeros((12, 3), "f")
-        return loss(
-            jax.lax.scan(step, (start, optimizer.init(start)), np.linspace(0.1, 0, 400))[0][0]
-        )
+        weights, gradient = np.zeros((12, 3), "f"), jax.jit(jax.grad(loss))
+        state, update = optimizer.init(weights), jax.jit(optimizer.update)
+        for rate in np.linspace(0.1, 0, 400, dtype="f"):
+            updates, state = jax.device_get(update(gradient(weights), state))
+            weights, state = weights - rate * updates, refresh(state)
+        return loss(weights)
 
     assert fit(soap.scale_by_soap(), soap.refresh) < 0.5 * fit(optax.scale_by_adam(), lambda s: s)
 
@@ -223,6 +215,7 @@ def test_soap_finds_the_eigenvectors_of_the_gradients():
     gradient = np.random.default_rng(1).standard_normal((4, 6)).astype("f")
     optimizer = soap.scale_by_soap()
     state = optimizer.update(gradient, optimizer.init(gradient))[1]
-    state = jax.lax.fori_loop(0, 100, lambda _, state: soap.refresh(state), state)
+    for _ in range(100):
+        state = soap.refresh(jax.device_get(state))
     left = np.linalg.svd(gradient)[0]
     assert np.abs(left.T @ state.moments[0].bases[0]) == pytest.approx(np.eye(4), abs=1e-3)

@@ -16,7 +16,7 @@ from latentno.api.trial import Trial
 from latentno.discretisation.spectral.basis import quadrature
 from latentno.inference.surrogate import Surrogate
 from latentno.io.runs.folder import Run
-from latentno.models.candidates import Outlook
+from latentno.models.candidates import Outlook, Shortlist
 from latentno.models.settings import merge, nested
 from latentno.recipes.default.gates import DEGREE, SETTLING, Gates
 from latentno.recipes.factory import operator_for, shortlist_for
@@ -127,7 +127,8 @@ def test_a_trial_finds_the_better_model_and_repeats_after_an_interruption(
     def train(name, **options):
         return latentno.train(rivals, tmp_path / name, progress=False, **options)
 
-    whole = train("whole", steps=1024, settings=QUICK)
+    spectral = QUICK | {"model.discretisation": "spectral"}
+    whole = train("whole", steps=1024, settings=spectral)
     assert whole.surrogate.operator.plan.settings.model.modes == [25]
     assert len(whole.metrics["trial"]) == 2 and whole.metrics["steps"] == 1024
     with monkeypatch.context() as patch:
@@ -140,11 +141,28 @@ def test_a_trial_finds_the_better_model_and_repeats_after_an_interruption(
 
         patch.setattr(Trial, "enter", interrupted)
         with pytest.raises(Stopped):
-            train("cut", steps=1024, settings=QUICK)
+            train("cut", steps=1024, settings=spectral)
     assert Run(tmp_path / "cut").position().step == 256
     resumed = train("cut", resume=True)
     assert resumed.metrics["rel_l2"] == whole.metrics["rel_l2"] < 0.01
     assert Run(tmp_path / "cut").position().trial is None
+
+
+def test_a_mesh_is_tried_where_no_spectral_candidate_is_usable(rivals, monkeypatch):
+    spectral = choice.shortlist_for
+
+    def shortlist(stated, settings, *arguments):
+        if settings.model.discretisation:
+            return shortlist_for(stated, settings, *arguments)
+        goal, candidates = spectral(stated, settings)
+        return Shortlist(goal, candidates[:1])
+
+    monkeypatch.setattr(choice, "shortlist_for", shortlist)
+    model = latentno.train(rivals, steps=1024, settings=QUICK, progress=False)
+    start = 0.3 + 0.2 * np.sin(10 * np.pi * (x := np.linspace(0, 1, 37)))
+    found = model.predict({"r": 1.5}, t=1, x=x)["u"][0, 0]
+    assert model.metrics["trial"][0]["model"].startswith("a mesh")
+    assert relative_error(found, start / (1 + 1.5 * start)) < 0.005
 
 
 def test_no_choice_sees_an_input_of_the_final_check(tmp_path):

@@ -17,8 +17,9 @@ USABLE = 3e-3
 _FINER = 1 / 3
 # By preference, the fields of a `Goal` after `enough`.
 _PREFERENCES = {None: (0.5, 1e7, 256), "speed": (1.0, 1e7, 256), "accuracy": (0.2, 1e9, 1024)}
-# With a target, the cost only decides among those that meet it.
-_TIE_BREAK = 0.01
+# With a target, the cost only decides among those that meet it with this margin, which is for the
+# doubt in estimates from a few samples.
+_TIE_BREAK, _MARGIN = 0.01, 1.6
 # Later in a training, the error falls at this share of the rate that a trial showed, and never
 # faster than 1 / steps.
 _SLOWING = 0.8
@@ -39,7 +40,7 @@ class Goal(NamedTuple):
         """`usual` is the error at which a recipe aims by default. The one solution of a problem
         without inputs need not be cheap."""
         if training.target:
-            return cls(training.target, _TIE_BREAK, math.inf, math.inf)
+            return cls(training.target / _MARGIN, _TIE_BREAK, math.inf, math.inf)
         aims = {None: usual, "speed": USABLE, "accuracy": _FINER * usual}
         prefer = training.prefer or (None if has_inputs else "accuracy")
         return cls(aims[training.prefer], *_PREFERENCES[prefer])

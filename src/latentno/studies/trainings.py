@@ -20,6 +20,7 @@ from latentno.io.problem_files import Problem, load_problem
 from latentno.io.runs.folder import Run
 from latentno.io.runs.tensors import write_atomically
 from latentno.models.settings import nested
+from latentno.recipes.factory import recipe_of
 from latentno.studies.folder import StudyFolder, is_number
 from latentno.training.progress import progress_display
 
@@ -117,7 +118,9 @@ class Trainings:
         """Gates could do the work of the networks, and would hide how those differ."""
         chosen = choose_settings(self._problem, nested(settings), self._setup.preset)
         is_open = chosen.model.probes is None and chosen.model.stages is None
-        return {"model.probes": 0} if is_open and chosen.model.trunk == "spectral" else {}
+        return (
+            {"model.probes": 0} if is_open and recipe_of(self._problem, chosen) == "default" else {}
+        )
 
     def _labels(self, count: int) -> Path | None:
         """Solved once for all models and seeds, and outside their training time.

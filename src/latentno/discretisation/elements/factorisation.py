@@ -143,7 +143,7 @@ class Factorisation:
         with _NGSOLVE:
             # A thread in the background leaves the other cores to the training.
             is_main = threading.current_thread() is threading.main_thread()
-            ngsolve.SetNumThreads(_cores() if is_main else 1)
+            ngsolve.SetNumThreads(cores() if is_main else 1)
             # Named, since the default may be UMFPACK, which is under the GPL.
             inverse = own.Inverse(inverse="sparsecholesky")
         self.entries = inverse.nze
@@ -161,7 +161,7 @@ class Factorisation:
         return apply
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

@@ -27,7 +27,7 @@ class Networks(NamedTuple):
 IDLE, SMALL = Networks(16, 2, 16, 1), Networks(16, 2, 32, 2)
 USUAL, WIDE = Networks(32, 4, 96, 3), Networks(96, 2, 192, 2)
 # θ for the usual networks after `_STEPS`, and the part of it for the others.
-_SHARES, _STEPS, _LEAST = (0.5, 0.2, 0.9, 0.7), 30_000, 1e-5
+_SHARES, _STEPS, _LEAST = (0.5, 0.0, 0.9, 0.7), 30_000, 1e-5
 _CAPACITY = {IDLE: 0.3, SMALL: 0.75, USUAL: 1.0}
 # Designs are alike if their costs and their first errors differ by less than these factors.
 _LIKE_COST, _LIKE_ERROR = 2.0, 10.0
@@ -65,6 +65,7 @@ def promising(
         errors = [design.expected(share * progress, floor) for design in designs]
         scores = list(map(goal.score, errors, costs))
         best = scores.index(min(scores))
-        if not any(are_alike(best, row) for row in chosen):
+        # The design that needs no learning costs no trial, and so is kept even beside a like one.
+        if not any(row == best or (share and are_alike(best, row)) for row in chosen):
             chosen.append(best)
     return [designs[row] for row in chosen]

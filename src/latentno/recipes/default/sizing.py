@@ -120,7 +120,7 @@ class Sizing:
     def candidate(self, design: Design) -> Candidate:
         rung, floor = design.rung, self.floor
         onset = _GATED_ONSET if rung.power else _ONSET
-        settled = math.hypot(rung.error / 2, floor) if design.networks == IDLE else None
+        settled = math.hypot(rung.error, floor) if design.networks == IDLE else None
         outlook = Outlook(self.cost(design), rung.error, onset, floor, settled)
         return Candidate(self._plan(design), outlook)
 

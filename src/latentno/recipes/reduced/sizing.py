@@ -26,7 +26,8 @@ from latentno.recipes.reduced.compression import (
 from latentno.recipes.reduced.draws import Draws
 from latentno.recipes.reduced.model import Encoding, ProjectedModel, features
 from latentno.recipes.reduced.outputs import movers_of
-from latentno.recipes.reduced.trunk import MOST_FUNCTIONS, TOLERATED, Snapshot, Trunk
+from latentno.recipes.reduced.time_refinement import TOLERATED
+from latentno.recipes.reduced.trunk import MOST_FUNCTIONS, Snapshot, Trunk
 from latentno.training.components import principal_components
 
 Tables = dict[str, dict[str, Any]]

@@ -23,11 +23,9 @@ from latentno.recipes.reduced.preconditioner import Preconditioner
 from latentno.recipes.reduced.scales import Scales
 from latentno.recipes.reduced.sites import apply
 from latentno.recipes.reduced.span import Linearisation, Span
+from latentno.recipes.reduced.time_refinement import MOST_ELEMENTS, TOLERATED, refine_times
 
 MOST_FUNCTIONS, _MOST_ROUNDS = 256, 40
-# Past the usual numbers of functions and of elements in time, more are added only for this error.
-TOLERATED = 2.5e-3
-_USUAL_ELEMENTS, _MOST_ELEMENTS = 18, 64
 # How far towards the priors' draws the first rounds of a nonlinear problem go.
 _RAMP = (0.3, 0.55, 0.8)
 # A round that leaves more than this share of the error has stalled, and earns a factorisation.
@@ -38,8 +36,6 @@ _KEPT_UNKNOWNS, _MOST_KEPT = 200_000, 5
 _TIMES_EACH = 6
 # So many samples in a row must meet the tolerance, as a few may all lie in one part of the priors.
 _CONVINCING = 8
-# The share of the start among the times at which results are usually asked for.
-_FIRST_TIME = 0.03
 # On a mesh with more unknowns than this, rounds take fewer samples, and stall later.
 _LARGE = 60_000
 
@@ -67,6 +63,7 @@ class Trunk:
         places: Callable[[dict[str, NDArray]], NDArray],
     ) -> None:
         self._elements, self._draws, self.grid, self._places = elements, draws, grid, places
+        self.problem = problem
         self._order = 0 if grid.is_steady else max(1, *problem.time_order.values())
         self.scales = Scales(problem, elements, nominal)
         self.splitter = Splitter(problem, self.scales.offsets)
@@ -194,7 +191,7 @@ class Trunk:
                 if self.grid.is_steady
                 else max(2, size // 20)
             )
-            count = count if self._draws.problem.inputs else 1
+            count = count if self.problem.inputs else 1
             inputs = [*again, *(self.fresh(reach) for _ in range(count - len(again)))]
             solved = [
                 self.solve(one, np.clip(self.error / 30, tolerance / 10, 1e-3)) for one in inputs
@@ -203,15 +200,15 @@ class Trunk:
             failed = [snapshot.inputs for snapshot, converged in solved if not converged]
             before, self.error, again = self.error, float(errors.mean()), failed[: (count + 1) // 2]
             sound = [snapshot for snapshot, converged in solved if converged]
-            is_timely = self._refine_times(sound, max(tolerance, self.error / 10))
+            is_timely = refine_times(self, sound, max(tolerance, self.error / 10))
             # Newton's method fails in elements that are long beside the growth of a pattern.
-            can_halve = not self.grid.is_steady and 2 * self.grid.shape[1] <= _MOST_ELEMENTS
+            can_halve = not self.grid.is_steady and 2 * self.grid.shape[1] <= MOST_ELEMENTS
             if can_halve and len(failed) > len(sound) and number >= len(_RAMP):
                 self.grid = self.grid.halved()
             report(f"learning the trunk: {size} functions, error {self.error:.1e}")
             is_met = max(self.error, before / 10) < tolerance and reach == 1 and not failed
             passed = (passed + count) * is_met
-            is_done = is_timely and passed >= (_CONVINCING if self._draws.problem.inputs else 1)
+            is_done = is_timely and passed >= (_CONVINCING if self.problem.inputs else 1)
             is_late = 2 * time.monotonic() - begun > deadline
             limit = min(most if self.error < TOLERATED / 2 else 3 * most, MOST_FUNCTIONS)
             if (self.error < TOLERATED or is_late or size >= limit) and reach == 1:
@@ -229,12 +226,12 @@ class Trunk:
             raise ComputationError(self.failure(failed))
 
     def failure(self, failed: Sequence[dict[str, NDArray]]) -> str:
-        if not self._draws.problem.inputs:
+        if not self.problem.inputs:
             return (
                 "no model can be built: Newton's method fails on the projected equations, as it "
                 "may where a coefficient vanishes or has a cusp. Use latentno solve."
             )
-        scalars = [name for name, field in self._draws.problem.inputs.items() if not field.axes]
+        scalars = [name for name, field in self.problem.inputs.items() if not field.axes]
         values = {name: [float(inputs[name][0]) for inputs in failed] for name in scalars}
         ranges = ", ".join(f"{n} from {min(v):.4g} to {max(v):.4g}" for n, v in values.items())
         return (
@@ -296,38 +293,3 @@ class Trunk:
         total = self.span.spaces.trial.shape[1]
         place = len(values) - (total - self.span.trunk.stop)
         return np.insert(values, [place] * (total - len(values)), 0, 0)
-
-    def _refine_times(self, snapshots: Sequence[Snapshot], tolerance: float) -> bool:
-        """Whether the elements in time were short enough for these solutions."""
-        if self.grid.is_steady or not snapshots:
-            return True
-        errors = self._time_errors(snapshots, tolerance)
-        self.time_error = float(np.sqrt(errors.sum()))
-        most = _USUAL_ELEMENTS + 4 * (len(self.grid.restarts) - 1)
-        if self.time_error > TOLERATED and self.grid.shape[1] >= most:
-            most, tolerance = most + _MOST_ELEMENTS - _USUAL_ELEMENTS, max(tolerance, TOLERATED / 2)
-        before, self.grid = self.grid, self.grid.refined(errors, tolerance, most)
-        return len(before.edges) == len(self.grid.edges) or self.time_error < 2 * tolerance
-
-    def _time_errors(self, snapshots: Sequence[Snapshot], tolerance: float) -> NDArray:
-        """[element]: the squared errors between the nodes and, as a pulse's total or a wave's
-        phase stays wrong long after the element that missed it, those that last."""
-        grid, orders = self.grid, self._draws.problem.time_order
-        errors, roots = np.zeros(grid.shape[1]), {}
-        for evolves in {bool(order) for order in orders.values()}:
-            names = [name for name, order in orders.items() if bool(order) == evolves]
-            power, axes = np.linalg.eigh(self.scales.norm(self.span.spaces.trial, names).gram)
-            roots[evolves] = root = (axes * np.sqrt(np.maximum(power, 0))).T
-            for inputs, _, state, size in snapshots:
-                start = root @ self.span.start(inputs, grid)[0][:, :, 0] if evolves else None
-                errors += grid.errors(root @ state[0][:, :, 0], start) / size**2 / len(snapshots)
-        if self.error > 4 * TOLERATED:
-            return errors
-        finer, converged = self.solve(snapshots[0].inputs, tolerance / 10, grid.halved())
-        if converged:
-            own, other = (s.state[0][:, :, 0] / finer.size for s in (snapshots[0], finer))
-            errors += sum(grid.lasting_errors(r @ own, r @ other) for r in roots.values())
-            if False in roots:
-                gap = roots[False] @ (grid.first_values(own) - finer.grid.first_values(other))
-                errors[0] += _FIRST_TIME * gap @ gap
-        return errors
