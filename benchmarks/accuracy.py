@@ -1,5 +1,7 @@
 """The built-in problems, each trained by the real command with no labels."""
 
+import functools
+import json
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,9 +9,13 @@ from statistics import median
 
 import numpy as np
 from common import BUILT_IN, REACTION, Failed, Percent, Row, Rows, chosen, train_default, train_for
+from numpy.typing import NDArray
 
 import latentno
+from latentno.analysis.check.metrics import sample_errors
 
+# By the number of space axes: further inputs, and the tolerance to which they are solved.
+FINER = {1: (64, 2e-7), 2: (8, 1e-5)}
 SCATTERED = "dr_train_ls_0.5_1e5.npz"
 
 
@@ -27,6 +33,7 @@ def measure(options: Namespace) -> Rows:
             row = training.summary()
             if "rel_l2_marching" in training.result:
                 row["past the domain"] = Percent(training.result["rel_l2_marching"])
+            row["against finer solves"] = against_finer_solves(training.folder)
             rows[name].append(row)
             yield "Every training", label | row
             if name == REACTION:
@@ -45,15 +52,30 @@ def networks_alone(options: Namespace) -> Rows:
 
 
 def medians(seeds: Sequence[Row]) -> Row:
-    columns = {key: [row[key] for row in seeds if key in row] for key in seeds[0]}
-    errors = ("error", "lift alone", "collocation alone", "past the domain")
+    columns = {key: [row[key] for row in seeds if row.get(key)] for key in seeds[0]}
+    errors = ("error", "against finer solves", "lift alone", "collocation alone", "past the domain")
     return {
         "seeds": len(seeds),
         "seconds": median(columns["seconds"]),
         "peak MB": max(columns["peak MB"]),
-        **{key: Percent(median(columns[key])) for key in errors if key in columns},
+        **{key: Percent(median(columns[key])) for key in errors if columns.get(key)},
         "spread of the error": [min(columns["error"]), max(columns["error"])],
     }
+
+
+def against_finer_solves(run: Path) -> Percent:
+    """The final check's solver is asked for less than these models reach."""
+    model = latentno.load(run)
+    inputs, exact = _finer_solves(model.problem.table.model_dump_json(exclude_defaults=True))
+    return Percent(sample_errors(model.predict(inputs)["u"], exact)[0].mean())
+
+
+@functools.cache
+def _finer_solves(keys: str) -> tuple[dict[str, NDArray], NDArray]:
+    problem = latentno.Problem(**json.loads(keys))
+    count, tolerance = FINER[len(problem.space)]
+    inputs = problem.sample(count, seed=7)
+    return inputs, latentno.solve(problem, inputs, tolerance=tolerance)["u"]
 
 
 def against_scattered(run: Path, path: Path) -> Row:

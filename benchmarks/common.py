@@ -106,6 +106,7 @@ class Training:
 
     def summary(self) -> Row:
         result = self.result
+        alone = result.get("rel_l2_collocation")
         return {
             "seconds": result["wall_seconds"],
             "peak MB": round(result["megabytes"]),
@@ -113,9 +114,8 @@ class Training:
             "test inputs": result["samples"],
             "error": Percent(result["rel_l2"]),
             "lift alone": Percent(result["rel_l2_untrained"]),
+            "collocation alone": alone and Percent(alone),
             "model": self.layout(),
-        } | {
-            "collocation alone": Percent(e) for k, e in result.items() if k == "rel_l2_collocation"
         }
 
     def layout(self) -> str:

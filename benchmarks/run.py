@@ -19,6 +19,7 @@ from common import ROOT, Row, machine, markdown, note
 PARTS = {
     "accuracy": ("accuracy.measure", "the built-in problems: time, memory and error"),
     "two-networks": ("accuracy.networks_alone", "the same without gates, one seed"),
+    "choice": ("choice.measure", "equations that did not shape the trial: error and speed"),
     "shapes": ("shapes.measure", "the problems on meshes: time, memory, error and speed"),
     "shapes-two-networks": ("shapes.networks_alone", "the same without gates"),
     "pymor": ("pymor_race.measure", "the thermal block, beside pyMOR's reduced basis"),
@@ -63,6 +64,7 @@ def parse_options() -> argparse.Namespace:
     add("--out", type=Path, default=Path("runs/benchmarks"), metavar="FOLDER")
     add("--share", type=positive, default=1.0, help="scales the time of every training of ours")
     add("--seeds", type=count, help="default: 3 for accuracy, 5 for calibration")
+    add("--prefer", choices=["accuracy", "speed"], help="choice: train with this preference")
     add("--only", action="append", metavar="NAME", help="this problem alone; may be repeated")
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="published solutions")
     add(

@@ -69,6 +69,8 @@ def trained_run(common_folder):
     with filelock.FileLock(common_folder / "trained-run.lock"):
         if not folder.exists():
             settings = {"training.validation": 40, "model.width": 48, "model.latent": 16}
+            # One stage leaves the networks a part, and an error well above rounding.
+            settings |= {"model.windows": 1, "model.stages": 1, "model.probes": 1}
             latentno.train(
                 "diffusion-reaction-1d", folder, steps=800, settings=settings, progress=False
             )

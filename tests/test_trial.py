@@ -7,6 +7,7 @@ import signal
 import numpy as np
 import pytest
 from builders import FIELD, problem, relative_error, scalar
+from mesh_runs import MESH_PROBLEMS
 from scipy.integrate import quad
 
 import latentno
@@ -187,6 +188,21 @@ def test_a_target_is_met_early_and_a_lower_one_can_follow(command, tmp_path):
     with pytest.warns(latentno.LatentnoWarning, match="target of 0.0001% was not met"):
         tight = latentno.train(stated, run, target=1e-6, steps=steps, resume=True, progress=False)
     assert tight.metrics["steps"] == steps
+
+
+def test_a_dearer_model_takes_over_when_the_cheapest_misses_the_target(rivals):
+    settings = QUICK | {"model.discretisation": "spectral"}
+    model = latentno.train(rivals, target=0.05, steps=500, settings=settings, progress=False)
+    assert model.surrogate.operator.plan.settings.model.modes == [25]
+    assert model.metrics["rel_l2_variation"] < 0.05
+
+
+def test_on_a_mesh_speed_takes_fewer_functions_and_a_target_ends_the_training():
+    stated = latentno.Problem(**MESH_PROBLEMS["wall"])
+    usual, fast = listed(stated), listed(stated, **{"training.prefer": "speed"})
+    assert min(c.outlook.cost for c in fast) < usual[0].outlook.cost
+    model = latentno.train(stated, target=0.02, steps=900, settings=QUICK, progress=False)
+    assert model.metrics["rel_l2_variation"] < 0.02 and model.metrics["steps"] < 900
 
 
 def test_a_tight_target_gets_a_dearer_model_than_a_loose_one():

@@ -51,15 +51,15 @@ def warn_if_missed(result: dict[str, Any]) -> None:
     if not estimate <= target:
         warn(
             f"the target of {100 * target:.3g}% was not met: the estimated error is "
-            f"{100 * estimate:.2g}%. Give more minutes, narrow the priors, or raise the target."
+            f"{100 * estimate:.3g}%. Give more minutes, narrow the priors, or raise the target."
         )
     elif not found <= target:
         warn(
             f"the estimated error met the target of {100 * target:.3g}%, but the final check found "
-            f"{100 * found:.2g}% on its own inputs. Add --resume with a lower --target."
+            f"{100 * found:.3g}% on its own inputs. Add --resume with a lower --target."
         )
     elif (result.get("mesh_error") or 0) > target:
         warn(
             f"the target of {100 * target:.3g}% is met against solves on the same mesh, whose own "
-            f"error is about {100 * result['mesh_error']:.2g}%. Set a smaller mesh.size."
+            f"error is about {100 * result['mesh_error']:.3g}%. Set a smaller mesh.size."
         )

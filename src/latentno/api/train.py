@@ -206,14 +206,17 @@ class _Training:
         facts: dict[str, Any] = {"trial": choice.summary} if choice.summary else {}
         if not (target := settings.training.target):
             return self._to_the_end(choice.take(first), facts)
-        learner, spare = choice.take(first), _spare_for(first, others, target)
+        learner, spare = choice.take(first), _spare_for(first, others)
         check = self._begin(learner, estimator)
         kept = _SPARE * 60 * budget.minutes if spare and budget.minutes else 0.0
         error = pursue(learner, target, estimator, budget.steps, lambda: check.deadline() - kept)
         if spare and error > target:
-            learner = choice.take(spare)
-            check = self._begin(learner, estimator)
-            error = pursue(learner, target, estimator, budget.steps, check.deadline)
+            dearer = choice.take(spare)
+            its_check = self._begin(dearer, estimator)
+            if (own := pursue(dearer, target, estimator, budget.steps, its_check.deadline)) < error:
+                learner, check, error = dearer, its_check, own
+            else:
+                learner.take_run()
         return self._checked(learner, check, facts | {"target": target, "estimated_error": error})
 
     def resumed(
@@ -265,7 +268,7 @@ class _Training:
         return Model(surrogate, position, result, findings.arrays)
 
 
-def _spare_for(first: Entry, others: list[Entry], target: float) -> Entry | None:
-    """A dearer model that is known to meet the target, unless the first is."""
-    known = [e for e in (first, *others) if (e.candidate.outlook.settled or 1) <= target]
-    return known[0] if known and known[0] is not first else None
+def _spare_for(first: Entry, others: list[Entry]) -> Entry | None:
+    """The most promising of the dearer models. A settled error is surer than a forecast."""
+    dearer = [e for e in others if e.candidate.outlook.cost > first.candidate.outlook.cost]
+    return min(dearer, key=lambda e: (e.candidate.outlook.settled or 1, e.forecast), default=None)

@@ -21,8 +21,8 @@ _PREFERENCES = {None: (0.5, 1e7, 256), "speed": (1.0, 1e7, 256), "accuracy": (0.
 # doubt in estimates from a few samples.
 _TIE_BREAK, _MARGIN = 0.01, 1.6
 # Later in a training, the error falls at this share of the rate that a trial showed, and never
-# faster than 1 / steps.
-_SLOWING = 0.8
+# faster than 1 / steps. Past this multiple of its steps, a trial says nothing.
+_SLOWING, _FARTHEST = 0.8, 64
 
 
 class Goal(NamedTuple):
@@ -66,7 +66,7 @@ class Outlook(NamedTuple):
     def forecast(self, steps: int, error: float, later: float) -> float:
         """The error after `later` steps, from that after `steps`: it falls as a power of them."""
         rate = math.log(self.start / error) / math.log(max(steps / self.onset, 2)) if error else 0
-        learned = error * max(later / steps, 1) ** -min(max(_SLOWING * rate, 0), 1)
+        learned = error * min(max(later / steps, 1), _FARTHEST) ** -min(max(_SLOWING * rate, 0), 1)
         return max(learned, min(self.floor, error))
 
 
@@ -83,7 +83,7 @@ class Candidate(NamedTuple):
         }
         parts = [f"{count} {name}{'s' * (count > 1)}" for name, count in counts.items() if count]
         on_mesh = ["a mesh"] * (model.discretisation == "elements")
-        return ", ".join([*on_mesh, *parts, f"width {model.width}"])
+        return ", ".join([*on_mesh, *parts, f"networks {model.width} wide"])
 
 
 class Shortlist(NamedTuple):

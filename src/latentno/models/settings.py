@@ -9,7 +9,7 @@ from pydantic import Field
 from latentno.errors import InputError
 from latentno.problem.schema import Integer, OneOrMore, Table, validated
 
-MAX_WINDOWS, MAX_STAGES = 256, 8
+MAX_WINDOWS, MAX_STAGES = 1024, 8
 # Single precision cannot do better than this.
 _SMALLEST_TARGET = 1e-6
 

@@ -23,7 +23,7 @@ _MOST_VALUES, _MOST_KEPT = 2**23, 64
 _FEWEST_TIMES, _MOST_TIMES = 16, 1024
 # The root-mean-square error on the confirming draws, in units of the solution's size: a few
 # times the rounding of single precision. A plan may allow more.
-_TOLERANCE = 2e-6
+_TOLERANCE = 1e-6
 
 
 class TimeInterpolant(NamedTuple):
