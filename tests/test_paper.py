@@ -166,3 +166,16 @@ def test_a_problem_in_physical_units_trains_and_loads(tmp_path):
     shape = np.outer(np.exp(-1e-3 * np.pi**2 * t), np.sin(10 * np.pi * x))
     assert relative_error(np.asarray(value) - 300, 7 * shape) < 0.03
     assert relative_error(np.asarray(slope), shape) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:this model is poor")
+def test_as_many_random_points_as_sensors():
+    """The preset of the stove has 64 of each."""
+    stated = problem("u_t = u_xx + s", inputs={"s": FIELD | {"points": 16}})
+    sizes = {
+        "model.trunk": "mlp",
+        "model.width": 8,
+        "training.points": 16,
+        "training.validation": 2,
+    }
+    assert latentno.train(stated, steps=2, settings=sizes, progress=False).metrics["steps"] == 2

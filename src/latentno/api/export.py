@@ -20,6 +20,7 @@ from latentno.problem.problem import chunks
 # Differences relative to the variation: what is promised, and what rounding cannot explain.
 _MATCHING, _WRONG = 1e-5, 1e-3
 _SAMPLES, _TIMES = 4, 7
+_MOST_WINDOWS = 256
 
 
 def export(
@@ -34,6 +35,11 @@ def export(
         raise InputError("--at: times are an input of the exported model. Give only space axes.")
     if out.suffix.lower() != ".onnx":
         raise InputError(f"{out}: the name of the file must end in .onnx.")
+    if (windows := surrogate.operator.plan.reach) > _MOST_WINDOWS:
+        raise InputError(
+            f"this model has {windows:,} windows, and an ONNX file writes each of them out, so it "
+            f"takes {_MOST_WINDOWS} at most. Train with --set model.windows={_MOST_WINDOWS}."
+        )
     check_writable(out)
     from latentno.io.onnx.file import Session, as_onnx
 

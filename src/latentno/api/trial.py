@@ -57,7 +57,10 @@ class Trial:
     _failure: ComputationError | None = None
 
     def run(self, candidates: list[Candidate]) -> None:
-        """In their order while time lasts, but for those that could not win even at their floor."""
+        """In their order while time lasts, but for those that could not win even at their floor.
+
+        One for which there is no time is credited with no learning.
+        """
         self.entries += [Entry(c, c.outlook.settled) for c in candidates if c.outlook.settled]
         doubtful = [candidate for candidate in candidates if not candidate.outlook.settled]
         for number, candidate in enumerate(doubtful):
@@ -65,6 +68,8 @@ class Trial:
             may_win = self._score(Entry(candidate, candidate.outlook.floor)) < leading
             if may_win and not (number and self.entries and self.share_used > _SHARE_OF_TIME):
                 self.enter(candidate)
+            elif may_win:
+                self.entries.append(Entry(candidate, candidate.outlook.start))
 
     @property
     def share_used(self) -> float:

@@ -13,6 +13,8 @@ from latentno.models.settings import TrainingSettings
 STEPS_PER_MINUTE = 15_000
 # An error that is fit for most uses, with room to spare.
 USABLE = 3e-3
+# One from which a model is of little use, however cheap it is.
+_USELESS = 0.02
 # If accuracy is preferred, it aims at this part of the usual error.
 _FINER = 1 / 3
 # By preference, the fields of a `Goal` after `enough`.
@@ -26,7 +28,10 @@ _SLOWING, _FARTHEST = 0.8, 64
 
 
 class Goal(NamedTuple):
-    """The lower max(error, enough) · cost^power · (1 + cost / dear), the better a model."""
+    """The lower max(error, enough) · cost^power · (1 + cost / dear), the better a model.
+
+    Where a model is of little use, its error counts with the third power.
+    """
 
     enough: float
     power: float
@@ -42,12 +47,14 @@ class Goal(NamedTuple):
         if training.target:
             return cls(training.target / _MARGIN, _TIE_BREAK, math.inf, math.inf)
         aims = {None: usual, "speed": USABLE, "accuracy": _FINER * usual}
-        prefer = training.prefer or (None if has_inputs else "accuracy")
-        return cls(aims[training.prefer], *_PREFERENCES[prefer])
+        if not (has_inputs or training.prefer):
+            return cls(usual, *_PREFERENCES["accuracy"])._replace(dear=math.inf)
+        return cls(aims[training.prefer], *_PREFERENCES[training.prefer])
 
     def score(self, error: float, cost: float) -> float:
         penalty = cost**self.power * (1 + cost / self.dear)
-        return math.inf if math.isnan(error) else float(max(error, self.enough) * penalty)
+        harm = max(error, self.enough) * max(error / max(_USELESS, self.enough), 1) ** 2
+        return math.inf if math.isnan(error) else float(harm * penalty)
 
 
 class Outlook(NamedTuple):

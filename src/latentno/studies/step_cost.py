@@ -53,7 +53,9 @@ def step_cost(
         and re.search("MemoryError|RESOURCE_EXHAUSTED|bad_alloc", done.stderr)
     ):
         return {"status": OUT_OF_MEMORY}
-    last = (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1]
+    lines = done.stderr.strip().splitlines() or [f"exit status {done.returncode}"]
+    # JAX adds notes after the line that names an exception.
+    last = next((line for line in reversed(lines) if re.match(r"[\w.]+Error: ", line)), lines[-1])
     if done.returncode == _WRONG_INPUT:
         raise InputError(last)
     if done.returncode:

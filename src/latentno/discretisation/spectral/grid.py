@@ -140,6 +140,8 @@ class Fields:
         return values
 
 
-def _is_identity(matrix: NDArray) -> bool:
+def _is_identity(matrix: Array) -> bool:
+    """Weights at random points are traced, and count as none."""
     rows, columns = matrix.shape
-    return rows == columns and bool(np.abs(matrix - np.eye(rows)).max() < 1e-9)
+    is_known = isinstance(matrix, np.ndarray)
+    return is_known and rows == columns and bool(np.abs(matrix - np.eye(rows)).max() < 1e-9)

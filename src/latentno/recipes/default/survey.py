@@ -34,7 +34,7 @@ SURVEY_STREAM = 101
 # The work for the growth of a disturbance, and the seconds of a survey that is not patient.
 _DISTURBANCE_WORK, _SECONDS = 1.5e8, 9.0
 # A survey whose last two levels differ by more than this goes on, if the training affords it.
-_SETTLED = 1e-2
+_SETTLED = 2e-2
 _DRAWS = 2048
 _TIMES = 32
 # The least share of the largest diffusion that its nominal value has, for stages to converge.
