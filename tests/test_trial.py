@@ -82,6 +82,15 @@ def test_the_ladder_measures_what_the_compiled_model_does(equation, initial, bou
     assert error < 0.1 and outlook.start == pytest.approx(error, rel=0.4)
 
 
+def test_the_ladder_sees_the_error_between_the_ends_of_many_windows():
+    stated, layout = logistic(), {"model.windows": 32, "model.stages": 4, "model.probes": 1}
+    plan, outlook = listed(stated, **layout)[0]
+    operator = operator_for(stated, plan)
+    surrogate = Surrogate(operator, operator.shortcut.apply(operator.new_network(0)))
+    with estimate.Estimator(operator.discretisation, math.inf) as estimator:
+        assert outlook.start == pytest.approx(estimator.errors(surrogate).mean(), rel=0.3)
+
+
 def test_stages_converge_though_diffusion_varies_by_a_large_factor():
     stated = problem("u_t = diff(0.1*exp(a*x)*u_x, x) + 1", "u = 0", inputs={"a": scalar(2, 3)})
     assert listed(stated, **{"model.stages": 8, "model.windows": 8})[0].outlook.start < 0.02

@@ -61,13 +61,16 @@ class BackgroundValidation:
             discretisation = restored(surrogate.problem, discretisation.arrays())
         training = surrogate.operator.plan.settings.training
         reference = validation.reference_on(discretisation, training, self._limit, until)
+        begun = time.monotonic()
         findings = validation.examine(surrogate, reference)
+        # Unless it is timed again below: about half of that was compiling.
+        self._reserve = max(self._reserve, _CLOSING + (time.monotonic() - begun) / 2)
         baselines, untrained = {"rel_l2_untrained": findings.result["rel_l2"]}, surrogate.network
         if shortcut := surrogate.operator.shortcut:
             surrogate.network = jax.device_put(shortcut.apply(untrained))
             alone = validation.examine(surrogate, reference, calibrates=False)
             baselines["rel_l2_collocation"], surrogate.network = alone.result["rel_l2"], untrained
-        if math.isfinite(self._end) and time.monotonic() < self._end - 2 * self._reserve:
+        if math.isfinite(self._end) and time.monotonic() < self._end - self._reserve - 3:
             if self._draws:
                 import latentno.analysis.check.pictures  # noqa: F401 - its import is not to be timed
             begun = time.monotonic()

@@ -5,7 +5,7 @@ the digits between the error that they start from and a least one, so that
 
     error = start^(1 - θ) · least^θ.
 
-The shortlist has the best design for each of a few θ, and that of a middling one first.
+The shortlist has the best design for each of a few θ, a middling one first, and for θ = 0.
 """
 
 import math
@@ -27,7 +27,7 @@ class Networks(NamedTuple):
 IDLE, SMALL = Networks(16, 2, 16, 1), Networks(16, 2, 32, 2)
 USUAL, WIDE = Networks(32, 4, 96, 3), Networks(96, 2, 192, 2)
 # θ for the usual networks after `_STEPS`, and the part of it for the others.
-_SHARES, _STEPS, _LEAST = (0.5, 0.0, 0.9, 0.7), 30_000, 1e-5
+_SHARES, _STEPS, _LEAST = (0.5, 0.9, 0.7), 30_000, 1e-5
 _CAPACITY = {IDLE: 0.3, SMALL: 0.75, USUAL: 1.0}
 # Designs are alike if their costs and their first errors differ by less than these factors.
 _LIKE_COST, _LIKE_ERROR = 2.0, 10.0
@@ -61,11 +61,15 @@ def promising(
         ratios = ((costs[first] / costs[second], _LIKE_COST), (starts, _LIKE_ERROR))
         return all(1 / limit < ratio < limit for ratio, limit in ratios)
 
-    for share in _SHARES:
+    def best(share: float) -> int:
         errors = [design.expected(share * progress, floor) for design in designs]
         scores = list(map(goal.score, errors, costs))
-        best = scores.index(min(scores))
-        # The design that needs no learning costs no trial, and so is kept even beside a like one.
-        if not any(row == best or (share and are_alike(best, row)) for row in chosen):
-            chosen.append(best)
-    return [designs[row] for row in chosen]
+        return scores.index(min(scores))
+
+    # The design that needs no learning needs no trial either, so it stands in for any like it.
+    sure = best(0)
+    for row in map(best, _SHARES):
+        row = sure if are_alike(row, sure) else row
+        if not any(are_alike(row, other) for other in chosen):
+            chosen.append(row)
+    return [designs[row] for row in dict.fromkeys([*chosen, sure])]

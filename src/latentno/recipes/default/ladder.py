@@ -55,7 +55,7 @@ class Ladder:
     ) -> None:
         self._survey, self._galerkin, self._model, self._goal = survey, galerkin, model, goal
         self._enough = max(goal.enough / 2, floor)
-        self._truth = survey.states(galerkin)
+        self._truth, self._times = survey.states(galerkin, survey.between), survey.between.times
         self._bound = galerkin.bind(galerkin.system.scaled_inputs(survey.solution.inputs))
         self._remainder = functools.cache(self._new_remainder)
         self._windows = model.windows or survey.spans
@@ -116,11 +116,11 @@ class Ladder:
         turns = remainder.turns if turns is None else turns
         timeline = Timeline(survey.knots, layout.windows, survey.reach_of(layout.windows))
         picard = Picard(remainder.lift, turns, self._bound, timeline, layout)
-        found = picard.run([state[:, :1] for state in self._truth], survey.times, budget)
+        found = picard.run([state[:, :1] for state in self._truth], self._times, budget)
         with np.errstate(all="ignore"):
             squares = [(a - b) ** 2 for a, b in zip(found, self._truth, strict=True)]
             relative = self._relative(squares)
-            spans = [survey.times <= 1, *[survey.times > 1] * bool(survey.times[-1] > 1)]
+            spans = [self._times <= 1, *[self._times > 1] * bool(self._times[-1] > 1)]
             error = max(np.sqrt(relative[:, :, rows].mean(2)).mean(1).max() for rows in spans)
             in_time = np.sqrt(relative).mean(1).max(0).clip(self._enough / 3, _USELESS)
         power = [square.mean((0, 1)) for square in squares] if error < 1 else []

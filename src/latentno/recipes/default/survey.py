@@ -19,7 +19,12 @@ from latentno.discretisation.spectral.lift import unsettled_terms
 from latentno.discretisation.spectral.posedness import check_well_posed
 from latentno.discretisation.spectral.solver.breakdown import Breakdown
 from latentno.discretisation.spectral.solver.levels import allowed_sizes
-from latentno.discretisation.spectral.solver.refinement import NoSolution, nominal_robin, refine
+from latentno.discretisation.spectral.solver.refinement import (
+    NoSolution,
+    Solution,
+    nominal_robin,
+    refine,
+)
 from latentno.discretisation.spectral.solver.stepper import Stepper
 from latentno.discretisation.spectral.spectra import minus_constant, root_mean_square, space_mean
 from latentno.discretisation.spectral.system import Scales, System
@@ -36,7 +41,7 @@ _DISTURBANCE_WORK, _SECONDS = 1.5e8, 9.0
 # A survey whose last two levels differ by more than this goes on, if the training affords it.
 _SETTLED = 2e-2
 _DRAWS = 2048
-_TIMES = 32
+_TIMES, _GOLDEN = 32, 0.618034
 # The least share of the largest diffusion that its nominal value has, for stages to converge.
 _CONVERGING = 0.55
 
@@ -74,16 +79,22 @@ class Survey:
         self.times = np.linspace(0, reach, 1 + self.spans * self.steps * min(math.ceil(reach), 2))
         if self.knots:
             self.times = stretched(self.knots[KNOTS], self.times)
+        # At the ends of windows, collocation is far more exact than between them.
+        offsets = (0.3 + _GOLDEN * np.arange(len(self.times) - 1)) % 1
+        both = np.union1d(self.times, self.times[:-1] + offsets * np.diff(self.times))
         try:
-            self.solution = refine(self._system, inputs, self.times, self.effort.tolerance, budget)
+            solution = refine(self._system, inputs, both, effort.tolerance, budget)
         except NoSolution as failure:
             cure = "" if patient else f" Training allows more than these {_SECONDS:g} s."
             raise ComputationError(f"no sizes can be chosen: {failure}{cure}") from None
-        if self.solution.ran_out and self.solution.error > _SETTLED and effort.more_work:
-            budget.work, level = effort.more_work, self.solution.level
+        if solution.ran_out and solution.error > _SETTLED and effort.more_work:
+            budget.work = effort.more_work
             with contextlib.suppress(ComputationError):
-                longer = refine(self._system, inputs, self.times, _SETTLED, budget, level)
-                self.solution = min(longer, self.solution, key=lambda solution: solution.error)
+                longer = refine(self._system, inputs, both, _SETTLED, budget, solution.level)
+                solution = min(longer, solution, key=lambda found: found.error)
+        self.solution = solution.at(np.searchsorted(both, self.times))
+        # At the start, and at one time inside each interval.
+        self.between = solution.at(np.append(0, np.flatnonzero(~np.isin(both, self.times))))
         self.count = sample_count(inputs)
         self.robin = nominal_robin(self.solution)
 
@@ -133,10 +144,12 @@ class Survey:
                 return allowed_sizes(self.problem, sizes)
             wanted, tolerated = wanted * 1.2, tolerated * 1.2
 
-    def states(self, galerkin: Galerkin) -> States:
+    def states(self, galerkin: Galerkin, solution: Solution | None = None) -> States:
         """The solutions, scaled and projected on the model's modes."""
         spectra = []
-        for state, spectrum in zip(galerkin.states, self.solution.spectra, strict=True):
+        for state, spectrum in zip(
+            galerkin.states, (solution or self.solution).spectra, strict=True
+        ):
             offset, scale = galerkin.system.scale_of(state)
             spectra.append(minus_constant(spectrum, offset) / scale)
         return galerkin.modes_of(spectra)

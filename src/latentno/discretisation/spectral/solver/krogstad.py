@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from latentno.discretisation.budget import Budget
 from latentno.discretisation.spectral.galerkin import Bound, Forcing, Galerkin, States
 from latentno.discretisation.spectral.solver.stiff_part import Frozen
+from latentno.problem.functions import Array
 
 # What an evaluation of the rates costs however small it is, in array entries; what each operation
 # in its expressions adds; and how many operations the former covers.
@@ -37,7 +38,7 @@ def minus(first: States, second: States) -> States:
     return [a - b for a, b in zip(first, second, strict=True)]
 
 
-def times(factor: float | NDArray, states: States) -> States:
+def times(factor: Array, states: States) -> States:
     return [factor * state for state in states]
 
 

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,6 +57,12 @@ class Solution:
         self.spectra = self.galerkin.spectra(self.extended)
         self.variation = [variation(spectrum) for spectrum in self.spectra]
         self.floors = [np.zeros_like(size) for size in self.variation]
+
+    def at(self, rows: NDArray) -> "Solution":
+        """At some of its times."""
+        part = replace(self, times=self.times[rows], extended=[v[:, rows] for v in self.extended])
+        part.floors = self.floors
+        return part
 
     def unknown_rows(self) -> list[int]:
         return [self.galerkin.states.index(Jet(name)) for name in self.galerkin.problem.unknowns]
