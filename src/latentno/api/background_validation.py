@@ -63,8 +63,8 @@ class BackgroundValidation:
         reference = validation.reference_on(discretisation, training, self._limit, until)
         begun = time.monotonic()
         findings = validation.examine(surrogate, reference)
-        # Unless it is timed again below: about half of that was compiling.
-        self._reserve = max(self._reserve, _CLOSING + (time.monotonic() - begun) / 2)
+        # Unless it is timed again below: most of that was compiling.
+        self._reserve = max(self._reserve, _CLOSING + (time.monotonic() - begun) / 3)
         baselines, untrained = {"rel_l2_untrained": findings.result["rel_l2"]}, surrogate.network
         if shortcut := surrogate.operator.shortcut:
             surrogate.network = jax.device_put(shortcut.apply(untrained))
