@@ -41,7 +41,7 @@ class Effort(NamedTuple):
 # By the most modes of the solver's coarsest level.
 _EFFORTS = {
     100: Effort(16, 2e-4, 3e8, 5e-6, 1e-3, 96, 600, 48, 256, 4),
-    500: Effort(4, 2e-3, 6e8, 1e-4, 2e-3, 36, 4096, 128, 64, 2),
+    500: Effort(4, 5e-4, 6e8, 1e-4, 2e-3, 36, 4096, 128, 64, 2),
     math.inf: Effort(3, 5e-3, 8e8, 5e-4, 3e-3, 16, 6000, 128, 64, 2),
 }
 # For each step that the training will take: about a tenth and a twentieth of its work.
