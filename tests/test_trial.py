@@ -96,6 +96,18 @@ def test_stages_converge_though_diffusion_varies_by_a_large_factor():
     assert listed(stated, **{"model.stages": 8, "model.windows": 8})[0].outlook.start < 0.02
 
 
+def test_stages_converge_for_rarer_coefficients_than_the_survey_solved_for():
+    stated = problem(
+        "u_t = diff(0.1*exp(m)*u_x, x) + 1", "u = 0", inputs={"m": FIELD | {"std": 0.5}}
+    )
+    operator = operator_for(
+        stated, listed(stated, **{"model.stages": 8, "model.windows": 4})[0].plan
+    )
+    surrogate = Surrogate(operator, operator.shortcut.apply(operator.new_network(0)))
+    # The source is 1 and the walls are cold, so u stays between 0 and t.
+    assert np.abs(surrogate.fields(stated.sample(200, seed=3), stated.grid)["u"]).max() < 1.1
+
+
 def test_speed_is_cheaper_and_accuracy_is_better():
     stated = latentno.load_problem("burgers-2d")
     speed, usual, accuracy = (

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import time
 import warnings
 from typing import Any
 
@@ -25,8 +26,8 @@ from latentno.recipes.relevance import asks_for_a_basis
 from latentno.training import devices
 from latentno.training.labels import Labels
 
-# A mesh is tried only while less than this share of the time is used: it takes a third of the rest.
-_LATEST_FOR_A_MESH = 0.6
+# A mesh is tried only with this much time left, for the trunk and for two more compilations.
+_SECONDS_FOR_A_MESH = 50
 
 
 class Choice:
@@ -62,7 +63,7 @@ class Choice:
         trial.run(self._candidates)
         least = min((entry.forecast for entry in trial.entries), default=math.inf)
         is_poor = least > max(USABLE, self.goal.enough)
-        if may_use_mesh and is_poor and trial.share_used < _LATEST_FOR_A_MESH:
+        if may_use_mesh and is_poor and self._end - time.monotonic() > _SECONDS_FOR_A_MESH:
             settings = self._settings.filled(model={"discretisation": "elements"})
             with contextlib.suppress(InputError, ComputationError):
                 with warnings.catch_warnings(action="ignore", category=LatentnoWarning):

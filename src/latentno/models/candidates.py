@@ -13,8 +13,8 @@ from latentno.models.settings import TrainingSettings
 STEPS_PER_MINUTE = 15_000
 # An error that is fit for most uses, with room to spare.
 USABLE = 3e-3
-# One from which a model is of little use, however cheap it is.
-_USELESS = 0.02
+# Past this one, a model may well miss the verdict "good", and its cost matters less.
+_DOUBTFUL = 5e-3
 # If accuracy is preferred, it aims at this part of the usual error.
 _FINER = 1 / 3
 # By preference, the fields of a `Goal` after `enough`.
@@ -25,12 +25,14 @@ _TIE_BREAK, _MARGIN = 0.01, 1.6
 # Later in a training, the error falls at this share of the rate that a trial showed, and never
 # faster than 1 / steps. Past this multiple of its steps, a trial says nothing.
 _SLOWING, _FARTHEST = 0.8, 64
+# Networks that have halved the error learn at least at this rate: much of a trial is warm-up.
+_SLOWEST = 0.7
 
 
 class Goal(NamedTuple):
     """The lower max(error, enough) · cost^power · (1 + cost / dear), the better a model.
 
-    Where a model is of little use, its error counts with the third power.
+    An error past `_DOUBTFUL` counts with its third power.
     """
 
     enough: float
@@ -43,17 +45,16 @@ class Goal(NamedTuple):
     @classmethod
     def of(cls, training: TrainingSettings, usual: float, has_inputs: bool) -> "Goal":
         """`usual` is the error at which a recipe aims by default. The one solution of a problem
-        without inputs need not be cheap."""
+        without inputs is never too dear."""
         if training.target:
             return cls(training.target / _MARGIN, _TIE_BREAK, math.inf, math.inf)
         aims = {None: usual, "speed": USABLE, "accuracy": _FINER * usual}
-        if not (has_inputs or training.prefer):
-            return cls(usual, *_PREFERENCES["accuracy"])._replace(dear=math.inf)
-        return cls(aims[training.prefer], *_PREFERENCES[training.prefer])
+        goal = cls(aims[training.prefer], *_PREFERENCES[training.prefer])
+        return goal if has_inputs else goal._replace(dear=math.inf)
 
     def score(self, error: float, cost: float) -> float:
         penalty = cost**self.power * (1 + cost / self.dear)
-        harm = max(error, self.enough) * max(error / max(_USELESS, self.enough), 1) ** 2
+        harm = max(error, self.enough) * max(error / max(_DOUBTFUL, self.enough), 1) ** 2
         return math.inf if math.isnan(error) else float(harm * penalty)
 
 
@@ -72,8 +73,9 @@ class Outlook(NamedTuple):
 
     def forecast(self, steps: int, error: float, later: float) -> float:
         """The error after `later` steps, from that after `steps`: it falls as a power of them."""
-        rate = math.log(self.start / error) / math.log(max(steps / self.onset, 2)) if error else 0
-        learned = error * min(max(later / steps, 1), _FARTHEST) ** -min(max(_SLOWING * rate, 0), 1)
+        shown = math.log(self.start / (error + 1e-30)) / math.log(max(steps / self.onset, 2))
+        rate = min(max(_SLOWING * shown, _SLOWEST * (error < self.start / 2)), 1)
+        learned = error * min(max(later / steps, 1), _FARTHEST) ** -rate
         return max(learned, min(self.floor, error))
 
 

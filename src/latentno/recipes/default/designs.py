@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from latentno.models.candidates import Goal
+from latentno.models.candidates import USABLE, Goal
 from latentno.recipes.default.ladder import Rung
 
 
@@ -46,12 +46,14 @@ def promising(
     rungs: Sequence[Rung], cost: Callable[[Design], float], goal: Goal, floor: float, steps: float
 ) -> list[Design]:
     """For a training of so many steps, on modes that leave the error `floor`."""
+    # Small networks do not get far, so they serve only where that is far enough.
+    is_loose = goal.enough > USABLE / 10
     helpful = [rung for rung in rungs if rung.power or not rung.layout.stages] or rungs[:1]
     designs = [
         Design(rung, networks)
         for rung in helpful
         for networks in _CAPACITY
-        if networks != IDLE or rung.power
+        if (networks != IDLE or rung.power) and (networks != SMALL or is_loose)
     ]
     costs, chosen = [cost(design) for design in designs], list[int]()
     progress = min(math.log(max(steps, 2)) / math.log(_STEPS), 1) ** 2

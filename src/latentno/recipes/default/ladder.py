@@ -99,10 +99,14 @@ class Ladder:
 
     def _moves(self, layout: Layout) -> Iterator[Layout]:
         model, (windows, stages, probes) = self._model, layout
-        if not model.probes and probes < _PROBES[-1]:
-            yield layout._replace(probes=_PROBES[_PROBES.index(probes) + 1])
+        more = None if model.probes else next((n for n in _PROBES if n > probes), None)
+        if more:
+            yield layout._replace(probes=more)
         if not model.stages and stages < MAX_STAGES:
             yield layout._replace(stages=stages + 1)
+            # With two stages and one probe, both limit the order, and neither move helps alone.
+            if more and (stages, probes) == (2, 1):
+                yield Layout(windows, stages + 1, more)
         if not model.windows and 2 * windows * self._survey.times[-1] <= MAX_WINDOWS:
             yield layout._replace(windows=2 * windows)
 

@@ -8,7 +8,7 @@ window (`fit_encoder`).
 import contextlib
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,8 +42,9 @@ _DISTURBANCE_WORK, _SECONDS = 1.5e8, 9.0
 _SETTLED = 2e-2
 _DRAWS = 2048
 _TIMES, _GOLDEN = 32, 0.618034
-# The least share of the largest diffusion that its nominal value has, for stages to converge.
-_CONVERGING = 0.55
+# The least share of the largest diffusion that its nominal value has, for stages to converge. If it
+# depends on the state, the few solutions do not show the largest.
+_CONVERGING = {False: 0.55, True: 0.65}
 
 
 class Survey:
@@ -154,9 +155,22 @@ class Survey:
             spectra.append(minus_constant(spectrum, offset) / scale)
         return galerkin.modes_of(spectra)
 
-    def _coefficients(self, galerkin: Galerkin) -> Iterator[tuple[str, LinearTerm, NDArray]]:
-        """The values of each varying coefficient along the solutions."""
-        inputs = galerkin.system.scaled_inputs(self.solution.inputs)
+    def _extreme_inputs(self) -> dict[str, NDArray]:
+        """Of each input, the draws with the highest and the lowest value, in several pairings."""
+        extreme = {}
+        for index, (name, values) in enumerate(self.draws.items()):
+            flat = values.reshape(len(values), -1)
+            ends = np.array([flat.max(1).argmax(), flat.min(1).argmin()])
+            extreme[name] = values[
+                ends[(np.arange(self.count) + index * (np.arange(self.count) // 2)) % 2]
+            ]
+        return extreme
+
+    def _coefficients(
+        self, galerkin: Galerkin, given: Mapping[str, NDArray]
+    ) -> Iterator[tuple[str, LinearTerm, NDArray]]:
+        """The values of each varying coefficient along the solutions, with these inputs."""
+        inputs = galerkin.system.scaled_inputs(given)
         bound, times = galerkin.bind(inputs) | inputs, self.times[None, 1::4]
         extended = galerkin.extend([s[:, 1::4] for s in self.states(galerkin)], bound, times)
         fields = galerkin.fields(extended, bound, times, galerkin.grid())
@@ -168,10 +182,13 @@ class Survey:
         """The mean of each varying coefficient, where the mean says something about it.
 
         Stages diverge where diffusion is twice its nominal value, so that is raised if they
-        `iterate`.
+        `iterate`: far enough for the most extreme of all the draws.
         """
         grid, means = galerkin.grid(), {}
-        for name, (row, jet, coefficient), values in self._coefficients(galerkin):
+        extremes = self._coefficients(galerkin, self._extreme_inputs()) if iterates else ()
+        outlying = {name: (values.min(), values.max()) for name, _, values in extremes}
+        usual = self._coefficients(galerkin, self.solution.inputs)
+        for name, (row, jet, coefficient), values in usual:
             mean, size = grid.mean(values).mean(), np.sqrt(grid.mean(values**2).mean())
             is_diffusion = jet.space and len(jet.space) % 2 == 0
             # A nonlinear reaction pulls towards its own equilibrium, not towards zero.
@@ -179,7 +196,8 @@ class Survey:
             if is_diffusion and iterates:
                 own = [t.coefficient for t in galerkin.linear_terms if t[:2] == (row, jet)]
                 steady = sum(float(value) for value in own if value.is_number)
-                ends = [_CONVERGING * (end + steady) for end in (values.min(), values.max())]
+                share = _CONVERGING[galerkin.system.holds_state(coefficient)]
+                ends = [share * (e + steady) for e in (values.min(), values.max(), *outlying[name])]
                 mean = max(mean + steady, *ends, key=abs) - steady
             if is_diffusion or (abs(mean) > 0.7 * size and not is_reaction):
                 means[name] = float(mean)
