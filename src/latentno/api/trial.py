@@ -21,6 +21,8 @@ _MOST_STEPS, _FEWEST_STEPS, _SHARE_OF_STEPS = 512, 256, 1 / 4
 _FEWEST_MINUTES, _SHARE_OF_TIME = 0.7, 0.3
 # A trial of slow steps ends after this share of the time.
 _LONGEST = 0.08
+# A forecast from a trial counts as this multiple of itself, beside errors that are known.
+_DOUBT = 1.5
 
 
 class Entry(NamedTuple):
@@ -100,7 +102,8 @@ class Trial:
         self.entries.append(Entry(candidate, outlook.forecast(done, error, later), learner))
 
     def _score(self, entry: Entry) -> float:
-        return self.goal.score(entry.forecast, entry.candidate.outlook.cost)
+        doubt = _DOUBT if entry.learner else 1
+        return self.goal.score(doubt * entry.forecast, entry.candidate.outlook.cost)
 
     def ranking(self) -> list[Entry]:
         """The best first. If every candidate has diverged, that is raised."""
