@@ -19,6 +19,7 @@ from latentno.inference.surrogate import Surrogate
 from latentno.io.runs.folder import Run
 from latentno.models.candidates import Outlook, Shortlist
 from latentno.models.settings import merge, nested
+from latentno.recipes.default import sizing
 from latentno.recipes.default.gates import DEGREE, SETTLING, Gates
 from latentno.recipes.factory import operator_for, shortlist_for
 from latentno.training.loop import Stopped
@@ -269,3 +270,28 @@ def test_the_result_says_what_collocation_does_without_the_networks():
     metrics = model.metrics
     assert metrics["rel_l2_collocation"] < 0.01 * metrics["rel_l2_untrained"]
     assert logistic_error(model) < 2 * metrics["rel_l2_collocation"]
+
+
+def test_training_that_does_harm_is_undone(tmp_path):
+    layout = {"model.windows": 4, "model.stages": 4, "model.probes": 3}
+    rough = {"training.schedule": "constant", "training.learning_rate": 0.1}
+    settings = QUICK | layout | rough
+    metrics = latentno.train(
+        logistic(), tmp_path, steps=160, settings=settings, progress=False
+    ).metrics
+    assert metrics["rel_l2"] == metrics["rel_l2_collocation"]
+    assert logistic_error(latentno.load(tmp_path)) < 3 * metrics["rel_l2"]
+
+
+def test_a_march_too_long_for_the_error_equation_still_has_a_bound(monkeypatch):
+    monkeypatch.setattr(sizing, "_ERROR_VALUES", 1000)
+    settings = {
+        "model.windows": 128,
+        "model.stages": 1,
+        "model.probes": 1,
+        "training.validation": 40,
+    }
+    model = latentno.train(logistic(), steps=96, settings=settings, progress=False)
+    assert model.surrogate.operator.plan.error_steps == 0
+    bound = model.predict({"r": 3.0}, t=TIMES, x=POINTS, uncertainty=True)["error_bound"]
+    assert logistic_error(model) < bound[0] < 30 * logistic_error(model)

@@ -1,5 +1,6 @@
 """Prepares the final check while the training runs, and so learns how long it will take."""
 
+import contextlib
 import math
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,10 +9,14 @@ from typing import Self
 import jax
 
 from latentno.analysis.check import validation
-from latentno.analysis.check.reference import Reference
+from latentno.analysis.check.reference import TRIAL_STREAM, Reference, solve_unseen
+from latentno.api.estimate import worst_errors
 from latentno.discretisation.budget import Budget
 from latentno.discretisation.factory import restored
+from latentno.errors import ComputationError
 from latentno.inference.surrogate import Surrogate
+from latentno.models.operator import Network
+from latentno.problem.problem import sample_count
 
 # The share of the time left that the solver may take, and the share after which the training
 # yields to an unfinished validation. Solves on a mesh are slow, and a bound takes twenty.
@@ -32,7 +37,8 @@ class BackgroundValidation:
     def __init__(self, surrogate: Surrogate, end: float, draws: bool, may_end_early: bool) -> None:
         self.surrogate = surrogate
         self._end, self._draws, self._may_end_early = end, draws, may_end_early
-        self._pool, self._limit = ThreadPoolExecutor(1), Budget()
+        self._pool, self._limit, self._spare = ThreadPoolExecutor(1), Budget(), Budget()
+        self._own: Reference | None = None
         self._job: Future[tuple[Reference, dict[str, float]]] = Future()
         self._reserve, self._wait_from = 3.5, math.inf
 
@@ -40,7 +46,7 @@ class BackgroundValidation:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._limit.deadline = -math.inf
+        self._limit.deadline = self._spare.deadline = -math.inf
         self._pool.shutdown(cancel_futures=True)
 
     def start(self) -> None:
@@ -67,6 +73,8 @@ class BackgroundValidation:
         self._reserve = max(self._reserve, _CLOSING + (time.monotonic() - begun) / 3)
         baselines, untrained = {"rel_l2_untrained": findings.result["rel_l2"]}, surrogate.network
         if shortcut := surrogate.operator.shortcut:
+            with contextlib.suppress(ComputationError):
+                self._own = self._own_samples(reference)
             surrogate.network = jax.device_put(shortcut.apply(untrained))
             alone = validation.examine(surrogate, reference, calibrates=False)
             baselines["rel_l2_collocation"], surrogate.network = alone.result["rel_l2"], untrained
@@ -75,10 +83,35 @@ class BackgroundValidation:
                 import latentno.analysis.check.pictures  # noqa: F401 - its import is not to be timed
             begun = time.monotonic()
             validation.examine(surrogate, reference)
+            for _ in range(2 * bool(shortcut)):  # as the choice between weights does
+                surrogate.fields(reference.inputs, reference.where)
             if self._draws:
                 validation.picture(surrogate, findings)
             self._reserve = _CLOSING + time.monotonic() - begun
         return reference, baselines
+
+    def _own_samples(self, reference: Reference) -> Reference:
+        """Others than those of the check, at its times. With no inputs there are none other."""
+        discretisation = self.surrogate.discretisation
+        if not discretisation.problem.inputs:
+            return reference
+        count = math.ceil(sample_count(reference.inputs) / 4)
+        return solve_unseen(
+            discretisation,
+            count,
+            coordinates=reference.where,
+            limit=self._spare,
+            stream=TRIAL_STREAM,
+        )
+
+    def error_of(self, network: Network) -> float:
+        """For a choice between weights, if the operator has a shortcut. NaN with no samples."""
+        batch, self.surrogate.network = (
+            sample_count(self.result()[0].inputs),
+            jax.device_put(network),
+        )
+        own = self._own
+        return float(worst_errors(self.surrogate, own, batch).mean()) if own else math.nan
 
     def deadline(self) -> float:
         """When the training must stop. If the solver has failed, it fails now.

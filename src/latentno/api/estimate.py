@@ -17,13 +17,26 @@ from latentno.discretisation.base import Discretisation
 from latentno.discretisation.budget import Budget
 from latentno.discretisation.factory import restored
 from latentno.inference.surrogate import Surrogate
-from latentno.problem.problem import joined
+from latentno.problem.problem import joined, sample_count, select
 
 # Their number as a share of those of the final check; the share of the time left that solving them
 # may take, and the most seconds.
 _SHARE_OF_SAMPLES, _SHARE_OF_TIME, _MOST_SECONDS = 1 / 4, 0.15, 30.0
 # Stands in for an error that is not finite.
 _HUGE = 1e3
+
+
+def worst_errors(surrogate: Surrogate, reference: Reference, batch: int = 0) -> NDArray:
+    """[sample]: of the worst unknown, relative to its variation, with any short pulses.
+
+    The samples are repeated to fill a `batch`, for which the programs may be compiled already.
+    """
+    count, parts = sample_count(reference.inputs), [reference, *filter(None, [reference.events])]
+    inputs = select(reference.inputs, np.arange(max(batch, count)) % count)
+    predicted = select(joined([surrogate.fields(inputs, p.where) for p in parts], 1), slice(count))
+    exact = joined([part.fields for part in parts], 1)
+    errors = metrics.errors_by_unknown(predicted, exact, reference.where).values()
+    return max((np.nan_to_num(e[1], nan=_HUGE, posinf=_HUGE) for e in errors), key=np.mean)
 
 
 class Estimator:
@@ -55,15 +68,9 @@ class Estimator:
         )
 
     def errors(self, surrogate: Surrogate) -> NDArray:
-        """[sample]: of the worst unknown, relative to its variation, with any short pulses."""
         self.start()
         assert self._job
-        reference = self._job.result()
-        parts = [reference, *([reference.events] if reference.events else [])]
-        predicted = joined([surrogate.fields(part.inputs, part.where) for part in parts], 1)
-        exact = joined([part.fields for part in parts], 1)
-        errors = metrics.errors_by_unknown(predicted, exact, reference.where).values()
-        return max((np.nan_to_num(e[1], nan=_HUGE, posinf=_HUGE) for e in errors), key=np.mean)
+        return worst_errors(surrogate, self._job.result())
 
     def cautious(self, surrogate: Surrogate) -> float:
         """The mean error plus twice its standard error. A few samples understate their spread,

@@ -11,13 +11,13 @@ from latentno.api.reuse import program_recall
 from latentno.inference.surrogate import Surrogate
 from latentno.io.runs.cache import Cache
 from latentno.io.runs.folder import Position, Run
-from latentno.models.operator import Operator
+from latentno.models.operator import Network, Operator
 from latentno.recipes.factory import objective_for
 from latentno.training import devices
 from latentno.training.labels import Labels
 from latentno.training.loop import run_loop
 from latentno.training.progress import Report
-from latentno.training.trainer import State, Trainer
+from latentno.training.trainer import SHORTCUT_STEP, State, Trainer
 
 
 class Surroundings(NamedTuple):
@@ -46,9 +46,9 @@ class Learner:
         # From a position to the one that is stored; None while nothing is.
         self._as_stored: Callable[[Position], Position] | None = None
 
-    @property
-    def surrogate(self) -> Surrogate:
-        self._surrogate.network = jax.device_put(self.state["network"])
+    def surrogate(self, network: Network) -> Surrogate:
+        """One object for all weights, so that its programs are compiled once."""
+        self._surrogate.network = jax.device_put(network)
         return self._surrogate
 
     def take_run(self, **changes: Any) -> None:
@@ -99,9 +99,28 @@ class Learner:
         self.position = dataclasses.replace(self.position, steps=steps, fraction=fraction)
         self.train(deadline, report)
 
+    def keep_the_better(self, error_of: Callable[[Network], float]) -> float:
+        """Of the trained weights and the shortcut's, once that has been offered; and their error.
+
+        A smaller residual need not be a smaller error: collocation errs least where a window
+        ends, and in a long march that is what counts.
+        """
+        own = error_of(self.state["network"])
+        if not (shortcut := self.operator.shortcut) or self.position.step < SHORTCUT_STEP:
+            return own
+        offered = jax.device_get(shortcut.apply(self.untrained))
+        if not devices.from_all_processes([(other := error_of(offered)) < own])[0, 0]:
+            return own
+        self.state = self.state | {"network": offered}
+        self._store()
+        return other
+
     def finish(self) -> None:
         """End the training where it stands."""
         self.position = dataclasses.replace(self.position, steps=self.position.step, fraction=1.0)
+        self._store()
+
+    def _store(self) -> None:
         with devices.together():
             self._save(self.state, self.position)
 

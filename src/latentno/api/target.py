@@ -29,7 +29,7 @@ def pursue(
     steps, pace = _FIRST_STEPS, 0.0
     while True:
         if step := learner.position.step:
-            estimate = estimator.cautious(learner.surrogate)
+            estimate = learner.keep_the_better(lambda w: estimator.cautious(learner.surrogate(w)))
             is_late = time.monotonic() + pace * _FIRST_STEPS > deadline()
             # All processes follow the first, as their clocks differ.
             estimate, is_late = from_all_processes([estimate, is_late])[0].tolist()

@@ -234,6 +234,8 @@ class _Training:
     def _to_the_end(self, learner: Learner, facts: dict[str, Any]) -> Model:
         check = self._begin(learner)
         learner.train(check.deadline)
+        if learner.operator.shortcut:
+            learner.keep_the_better(check.error_of)
         return self._checked(learner, check, facts)
 
     def _begin(self, learner: Learner, estimator: Estimator | None = None) -> BackgroundValidation:

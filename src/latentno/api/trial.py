@@ -93,7 +93,7 @@ class Trial:
             self._failure = failure
             return
         done, pace = learner.position.step, (time.monotonic() - begun) / learner.position.step
-        error = float(self.estimator.errors(learner.surrogate).mean())
+        error = float(self.estimator.errors(learner.surrogate(learner.state["network"])).mean())
         later = self.budget.steps or done + (self.end - time.monotonic()) / pace
         outlook, discretisation = candidate.outlook, learner.operator.discretisation
         if discretisation.name != self.estimator.discretisation.name:

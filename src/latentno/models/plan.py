@@ -40,6 +40,7 @@ class Plan:
     # With None, they are never offered them.
     gate_pace: float | None = None
     # The most steps in a window of the equation for the error, if fewer than its own choice do.
+    # With 0, that equation would not fit in memory.
     error_steps: int | None = None
     # The error that a prediction may add by interpolating in time, in units of the scales.
     slack: float = 0.0

@@ -26,7 +26,7 @@ Leaves = list[Array]
 _WARM_UP = 100
 _REFRESH_STEPS = 32
 # After this step a `Shortcut` is judged, by the loss of so many batches.
-_SHORTCUT_STEP, _SHORTCUT_BATCHES = 96, 8
+SHORTCUT_STEP, _SHORTCUT_BATCHES = 96, 8
 
 
 def learning_rates(settings: TrainingSettings, steps: NDArray, fractions: NDArray) -> NDArray:
@@ -112,7 +112,7 @@ class Trainer:
             with np.errstate(all="ignore"):
                 refreshed = soap.refresh(local_copy(state["optimizer"]))
             state = state | {"optimizer": self.devices.replicate(refreshed)}
-        if self._shortcut and step < _SHORTCUT_STEP <= step + len(rates) and rates.any():
+        if self._shortcut and step < SHORTCUT_STEP <= step + len(rates) and rates.any():
             network = self._shortcut.apply(local_copy(state["network"]))
             offered = state | {"network": self.devices.replicate(network)}
             still = np.zeros(_SHORTCUT_BATCHES, np.float32)
@@ -121,7 +121,7 @@ class Trainer:
         return state, losses
 
     def _paces(self, network: Network, step: int) -> NDArray:
-        if self._shortcut and step >= _SHORTCUT_STEP:
+        if self._shortcut and step >= SHORTCUT_STEP:
             return np.array(jax.tree.leaves(self._shortcut.paces(network)), np.float32)
         return np.ones(len(jax.tree.leaves(network)), np.float32)
 

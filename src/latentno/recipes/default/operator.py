@@ -22,12 +22,13 @@ from latentno.discretisation.spectral.sampling import unit_grid
 from latentno.discretisation.where import Where
 from latentno.models.operator import FieldFunction, Program, SeriesOperator, Shortcut
 from latentno.models.plan import Plan
+from latentno.models.variance import VarianceTerms
 from latentno.problem.interpolation import along
 from latentno.problem.problem import Problem
 from latentno.problem.symbols import Jet, expand_fluxes
 from latentno.recipes.default.gates import Gates
 from latentno.recipes.default.time_interpolant import fit_time_interpolant
-from latentno.recipes.default.variance import SpectralVariance
+from latentno.recipes.default.variance import SpectralVariance, UniformVariance
 from latentno.recipes.default.window import SpectralNetwork, Window, WindowModel
 
 # From this many samples on, vector instructions pay.
@@ -60,8 +61,8 @@ class SpectralOperator(WindowModel, SeriesOperator):
         return SpectralNetwork(core, jax.tree.map(lambda _: self.plan.gate_pace, network.gates))
 
     @functools.cached_property
-    def variance_terms(self) -> SpectralVariance:
-        return SpectralVariance(self)
+    def variance_terms(self) -> VarianceTerms:
+        return UniformVariance() if self.plan.error_steps == 0 else SpectralVariance(self)
 
     def readout(self, where: Where) -> Readout:
         return Readout(self.galerkin, where)

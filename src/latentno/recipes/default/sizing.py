@@ -36,8 +36,9 @@ _MANY_FEATURES, _IDLE_COMPONENTS = 64, 16
 _ONSET, _GATED_ONSET = 16, 96
 # After that shortcut, the gates' pace is this multiple of the share that they leave to learn.
 _PACE = 10
-# Steps of the equation for the error in all windows together, unless that leaves too few in each.
-_ERROR_STEPS = 256
+# Steps of the equation for the error in all windows together, unless that leaves too few in each;
+# and the most coefficients that a long march may then have at all its steps.
+_ERROR_STEPS, _ERROR_VALUES = 256, 2**22
 # For speed, predictions may interpolate in time to this part of the modes' own error.
 _SLACK = 0.3
 # The most values in the states of a step, unless one sample has more.
@@ -141,7 +142,7 @@ class Sizing:
             local_signals=windows > 1,
             degree=DEGREE,
             gate_pace=pace and min(pace, 1.0),
-            error_steps=max(_ERROR_STEPS // survey.reach_of(windows), probes + 2, 4),
+            error_steps=self._error_steps(survey.reach_of(windows), probes),
             slack=_SLACK * self.floor * (settings.training.prefer == "speed"),
             largest=remainder.largest(),
             arrays=remainder.mode_sizes(rung.power, windows, self._wanted)
@@ -167,6 +168,11 @@ class Sizing:
         )
         _check_step_size(settings, self._values)
         return dataclasses.replace(plan, settings=settings)
+
+    def _error_steps(self, windows: int, probes: int) -> int:
+        steps = max(_ERROR_STEPS // windows, probes + 2, 4)
+        is_long = windows * steps > _ERROR_STEPS
+        return 0 if is_long and windows * steps * self._values > _ERROR_VALUES else steps
 
     def _step_sizes(self, windows: int, idle: bool) -> dict[str, int]:
         effort = self._survey.effort

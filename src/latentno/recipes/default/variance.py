@@ -107,6 +107,21 @@ class SpectralVariance:
         return modes
 
 
+class UniformVariance:
+    """One constant term, which the solver runs scale: it does not tell hard samples from easy."""
+
+    batch = 16
+
+    def prepare(self, run: Run, draw: Callable[[int], Arrays]) -> dict[str, NDArray]:
+        return {}
+
+    def __call__(
+        self, run: Run, prepared: Arrays, inputs: Arrays, where: Where
+    ) -> dict[str, Variance]:
+        shapes = {name: (1, sample_count(inputs), *where.shape_of(name)) for name in where.names}
+        return {name: Variance(np.ones(shape, np.float32)) for name, shape in shapes.items()}
+
+
 def _finite(values: NDArray) -> NDArray:
     """A model that is not trained yet can leave the range in which the equations are defined."""
     return np.clip(np.nan_to_num(values, posinf=0, neginf=0), -1e6, 1e6)
