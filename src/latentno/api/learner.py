@@ -100,13 +100,14 @@ class Learner:
         self.train(deadline, report)
 
     def keep_the_better(self, error_of: Callable[[Network], float]) -> float:
-        """Of the trained weights and the shortcut's, once that has been offered; and their error.
+        """Of the trained weights and the shortcut's, unless too few steps were asked for it.
 
         A smaller residual need not be a smaller error: collocation errs least where a window
-        ends, and in a long march that is what counts.
+        ends, and in a long march that is what counts. Returns the error of those that are kept.
         """
         own = error_of(self.state["network"])
-        if not (shortcut := self.operator.shortcut) or self.position.step < SHORTCUT_STEP:
+        is_due = self.position.step >= SHORTCUT_STEP or self.position.minutes
+        if not (is_due and (shortcut := self.operator.shortcut)):
             return own
         offered = jax.device_get(shortcut.apply(self.untrained))
         if not devices.from_all_processes([(other := error_of(offered)) < own])[0, 0]:
