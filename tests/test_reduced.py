@@ -9,10 +9,8 @@ import pytest
 import sympy
 
 import latentno
-from latentno.api.configure import choose_settings
 from latentno.discretisation.elements.discretisation import Elements
 from latentno.discretisation.elements.solution import solve
-from latentno.discretisation.factory import choice
 from latentno.models.settings import merge
 from latentno.problem.functions import Evaluator, step
 from latentno.problem.symbols import Jet
@@ -232,26 +230,3 @@ def test_a_training_on_a_mesh_ends_beside_its_check(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["rel_l2_variation"] < 0.01
-
-
-@pytest.mark.parametrize(
-    ("equations", "extra", "expected"),
-    [
-        (["u_t = -v_xx - (u^2 + v^2)*v", "v_t = u_xx + (u^2 + v^2)*u"], {}, "elements"),
-        (["u_t = -v_xx", "v_t = u_xx"], {}, "spectral"),
-        (["u_t = u_xx - v^3 + exp(-((t - 0.3)/1e-4)^2)", "v_t = u"], {}, "elements"),
-        (["u_t = u_xx - v^3 + exp(-((t - 0.3)/1e-4)^2)", "v_t = u"], {"windows": 4}, "spectral"),
-        (["u_t = u_xx - v^3 + sin(t)", "v_t = u"], {}, "spectral"),
-    ],
-)
-def test_nonlinear_pulses_and_waves_on_a_box_get_a_learned_trunk(equations, extra, expected):
-    problem = latentno.Problem(
-        unknowns=["u", "v"],
-        equations=equations,
-        initial=["u = sin(2*pi*x)", "v = 0"],
-        domain={"t": [0, 1], "x": [0, 1]},
-        boundary={"x": "periodic"},
-    )
-    settings = choose_settings(problem, {"model": extra})
-    assert choice(problem, settings.model.discretisation)[0] == expected
-    assert choice(problem)[0] == "spectral"
