@@ -295,3 +295,10 @@ def test_a_march_too_long_for_the_error_equation_still_has_a_bound(monkeypatch):
     assert model.surrogate.operator.plan.error_steps == 0
     bound = model.predict({"r": 3.0}, t=TIMES, x=POINTS, uncertainty=True)["error_bound"]
     assert logistic_error(model) < bound[0] < 30 * logistic_error(model)
+
+
+def test_a_training_with_no_time_for_its_steps_falls_back_on_collocation():
+    settings = QUICK | {"model.windows": 4, "model.stages": 3, "model.probes": 2}
+    with pytest.warns(latentno.LatentnoWarning, match="longer than the minutes"):
+        model = latentno.train(logistic(), minutes=1e-4, settings=settings, progress=False)
+    assert model.metrics["steps"] < 96 and logistic_error(model) < 0.01
