@@ -8,6 +8,7 @@ from scipy.special import erfc
 import latentno
 from latentno.discretisation import budget
 from latentno.discretisation.spectral.galerkin import Galerkin
+from latentno.discretisation.spectral.solver.galerkin import SolverGalerkin
 from latentno.discretisation.spectral.solver.solve import Solver
 from latentno.discretisation.spectral.system import System
 
@@ -153,7 +154,7 @@ def test_the_fft_gives_the_rates_that_matrices_give(sizes):
         boundary,
         domain={"t": [0, 1], "x": [0, 1], "y": [0, 1]},
     )
-    both = [Galerkin(System(stated), sizes, for_solver=fft) for fft in (False, True)]
+    both = [kind(System(stated), sizes) for kind in (Galerkin, SolverGalerkin)]
     states = [np.random.default_rng(0).standard_normal((2, 1, *both[0].shapes[0]))]
     plain, fast = (galerkin.rates(states, {}, np.zeros((1, 1)))[0] for galerkin in both)
     assert relative_error(fast, plain) < 1e-10

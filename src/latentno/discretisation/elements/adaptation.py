@@ -31,6 +31,8 @@ _PASSES = 16
 # Each pass aims at this share of the tolerance, with at most so many times the cells.
 _AIM, _GROWTH = 0.6, 4.0
 _LEAST_REDUCTION = 0.1
+# Cusps are rounded over no more than the last error, divided by this.
+_ROUNDING = 40
 # Entries of a factorisation, which no refinement is expected to pass: about 2 GB.
 _MOST_ENTRIES = 2e8
 # The corners of the priors may have this many times the tolerance.
@@ -171,6 +173,7 @@ class Adaptation:
             try:
                 if (finer := self._refined(best, power)) is None:
                     break
+                finer.rounding = min(best.elements.rounding, caution * best.error / _ROUNDING)
                 now = self._pass(finer)
             except (OutOfBudget, MeshTooLarge, MemoryError):
                 break

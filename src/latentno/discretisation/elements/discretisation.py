@@ -18,6 +18,7 @@ from latentno.discretisation.elements.factorisation import factorise
 from latentno.discretisation.elements.form import WeakForm
 from latentno.discretisation.elements.functionals import Place
 from latentno.discretisation.elements.points import PointSet, Space
+from latentno.discretisation.elements.powers import cusps
 from latentno.discretisation.elements.probes import Probes, at_vertices
 from latentno.discretisation.elements.quantities import Quantity, quantity
 from latentno.discretisation.where import Where
@@ -27,6 +28,7 @@ from latentno.problem.problem import Problem
 from latentno.problem.symbols import Functional, Jet, as_jet
 
 DEFAULT_ORDER = 2
+_FIRST_ROUNDING = 1e-3
 # Degrees of freedom, where they are, and their value there.
 Nodal = tuple[NDArray, PointSet, sympy.Expr]
 
@@ -45,6 +47,9 @@ class Elements(MeshDiscretisation):
     The equations are R(t, U, U', U'') = 0 in the `free` rows, where R is the sum of `terms`. A
     pressure is one order lower than the other unknowns (Taylor-Hood). `slices` also names the
     hidden lumped unknowns, after the problem's own. Nothing is computed until it is asked for.
+
+    In time, cusps are rounded over the share `rounding` of their bases' initial size. A coarse
+    mesh has no solution with a narrow one, so it is refined with the mesh, and counts in its error.
     """
 
     name = "elements"
@@ -57,9 +62,10 @@ class Elements(MeshDiscretisation):
         mesh: Mesh,
         order: int = DEFAULT_ORDER,
         stabilised: Collection[str] = (),
+        rounding: float = _FIRST_ROUNDING,
     ) -> None:
         self.problem, self.mesh, self.order = problem, mesh, order
-        self.stabilised = tuple(stabilised)
+        self.stabilised, self.rounding = tuple(stabilised), rounding
         self.errors: dict[str, float] = {}
         # If the mesh was chosen here: the solution [time, size] for typical inputs.
         self.nominal: NDArray | None = None
@@ -87,11 +93,12 @@ class Elements(MeshDiscretisation):
         notes = decode(arrays["notes"])
         elements = cls(problem, Mesh.from_arrays(own), notes["order"], notes["stabilised"])
         elements.errors, elements.entries = notes["errors"], notes["entries"]
+        elements.rounding = notes.get("rounding", _FIRST_ROUNDING)
         return elements
 
     def arrays(self) -> dict[str, NDArray]:
         notes = {"order": self.order, "stabilised": self.stabilised, "errors": self.errors}
-        notes["entries"] = self.entries
+        notes |= {"entries": self.entries, "rounding": self.rounding}
         return {"notes": encode(notes)} | {f"mesh/{k}": a for k, a in self.mesh.arrays().items()}
 
     def describe(self) -> dict[str, Any]:
@@ -118,7 +125,7 @@ class Elements(MeshDiscretisation):
         return self._like(self.mesh.moved(scalars), self.order, scalars)
 
     def _like(self, mesh: Mesh, order: int, scalars: dict[str, float]) -> "Elements":
-        other = Elements(self.problem, mesh, order, self.stabilised)
+        other = Elements(self.problem, mesh, order, self.stabilised, self.rounding)
         other.form, other._scalars = self.form, scalars
         other.entries = self.entries * (order == self.order)
         return other
@@ -192,6 +199,16 @@ class Elements(MeshDiscretisation):
             for place, integrands in self.form.terms
             if (points := self.points(place, lower=2 * self._is_stiffness(place, integrands))).size
         ]
+
+    def rounded_terms(self, inputs: Mapping[str, ArrayLike]) -> list[Term]:
+        """The terms that a solve for this sample has."""
+        from latentno.discretisation.elements.system import System
+
+        stated = sympy.Tuple(*(e for term in self.terms for e in term.integrands.values()))
+        if self.problem.steady or not cusps(stated):
+            return self.terms
+        own = System(self, inputs, assembled=False).terms
+        return [Term(a.points, b.integrands) for a, b in zip(self.terms, own, strict=True)]
 
     def _is_stiffness(self, place: Place, integrands: Mapping[Jet, sympy.Expr]) -> bool:
         """Whether a term on tetrahedra is constants times gradients, of degree 2 (order - 1)."""
@@ -320,6 +337,21 @@ class Elements(MeshDiscretisation):
         from latentno.discretisation.elements.solution import solve
 
         return solve(self, inputs, times, tolerance, start, budget).states
+
+    def steps(
+        self, inputs: Mapping[str, ArrayLike], tolerance: float
+    ) -> tuple[NDArray, list[NDArray]]:
+        """The end of each time step of one sample's solve, and the state there."""
+        from latentno.discretisation.elements.solution import solve
+
+        axis, shares, states = self.problem.axes["t"], [], []
+
+        def keep(state: NDArray, share: float) -> None:
+            shares.append(share)
+            states.append(state.astype(np.float32))
+
+        solve(self, inputs, [axis.stop], tolerance, observer=keep)
+        return axis.start + axis.length * np.cumsum(shares), states
 
     def solver(
         self,

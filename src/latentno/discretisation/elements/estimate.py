@@ -35,6 +35,7 @@ class Estimate:
 def estimate(solution: Solution, tolerance: float) -> Estimate:
     """With time steps of a smaller `tolerance` than the solution's, it counts their error too."""
     higher = solution.elements.of_order(solution.elements.order + 1)
+    higher.rounding /= 4
     surplus = _Surplus(higher)
     finer, rows, prolongation = enriched(solution, higher, tolerance, surplus.add)
     problem, norms = solution.system.problem, finer.system.norms

@@ -71,7 +71,7 @@ def solve(
     observer: Observer | None = None,
 ) -> Solution:
     """`variation` is each unknown's, if a coarser solve has shown it; it saves early steps."""
-    system = System(elements, inputs, budget, rounding=0 if elements.problem.steady else tolerance)
+    system = System(elements, inputs, budget)
     with np.errstate(all="ignore"):
         if elements.problem.steady:
             state, linearisation = steady_state(system, Frozen(system, 0.0), start)

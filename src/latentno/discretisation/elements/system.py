@@ -60,8 +60,7 @@ class System:
     """R = Σₖ Aₖ U⁽ᵏ⁾ + Σⱼ gⱼ(t) bⱼ + N(t, U, U', U''), in all rows, Dirichlet ones included.
 
     The matrices Aₖ and vectors bⱼ are assembled once, so only N costs quadrature at each call. If
-    it is not `assembled`, no matrix is ever formed unless `jacobian` is called. Cusps are
-    rounded over the share `rounding` of their bases' initial size.
+    it is not `assembled`, no matrix is ever formed unless `jacobian` is called.
     """
 
     def __init__(
@@ -70,7 +69,6 @@ class System:
         inputs: Mapping[str, ArrayLike],
         budget: Budget | None = None,
         assembled: bool = True,
-        rounding: float = 0.0,
     ) -> None:
         self.elements = elements = elements.moved(inputs)
         self.problem, self.size, self.free = elements.problem, elements.size, elements.free
@@ -82,8 +80,9 @@ class System:
         linear: dict[int, list[tuple[PointSet, Coefficients]]] = defaultdict(list)
         loads: dict[sympy.Expr, NDArray] = defaultdict(lambda: np.zeros(self.size))
         self._held = [(dofs, Program(self.sample, at, [g])) for dofs, at, g in elements.dirichlet]
-        for term in elements.terms:
-            parts = _sorted(self._rounded(term, rounding), self.problem, assembled)
+        self.terms = [self._rounded(term) for term in elements.terms]
+        for term in self.terms:
+            parts = _sorted(tuple(term.integrands.items()), self.problem, assembled)
             by_order: dict[int, dict[tuple[Jet, Jet], Values]] = defaultdict(dict)
             for (test, trial), values in self._constants(term.points, parts.linear).items():
                 by_order[trial.order("t")][test, Jet(trial.name, trial.space)] = values
@@ -108,10 +107,11 @@ class System:
         self._work = sum(matrix.nnz for matrix in self._matrices.values()) + 30 * self.size + 5e4
         self._work += sum(100 * part.points.size + 5e4 for part in self._pointwise)
 
-    def _rounded(self, term: Term, share: float) -> Integrands:
+    def _rounded(self, term: Term) -> Term:
+        share = 0 if self.problem.steady else self.elements.rounding
         found = cusps(sympy.Tuple(*term.integrands.values())) if share else {}
         if not found:
-            return tuple(term.integrands.items())
+            return term
         start, (state, rate) = self.problem.axes["t"].start, self.initial()
         program = Program(self.sample, term.points, list(found.values()))
         bases = program(start, [self.held(start, state), rate, 0 * rate])
@@ -120,7 +120,7 @@ class System:
         widths = {
             power: size * (size > 1e-100) for power, size in zip(found, sizes.tolist(), strict=True)
         }
-        return tuple((test, rounded(e, widths)) for test, e in term.integrands.items())
+        return Term(term.points, {test: rounded(e, widths) for test, e in term.integrands.items()})
 
     def spend(self, work: float) -> None:
         self.work += work

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from latentno.discretisation.spectral import transforms
 from latentno.discretisation.spectral.basis import Basis, fourier_basis, legendre_basis
 from latentno.discretisation.spectral.boundary import BoundaryValues
 from latentno.discretisation.spectral.data_terms import DataTerms, separate
@@ -62,7 +61,7 @@ class Galerkin:
 
     `sizes` counts the Fourier modes or polynomials on each space axis. `robin` has a nominal
     coefficient for each weak condition; it shapes the basis, and does not change the solution.
-    `breaks` cut the quadrature of data into panels. `for_solver` allows a grid that suits the FFT.
+    `breaks` cut the quadrature of data into panels.
     """
 
     def __init__(
@@ -71,7 +70,6 @@ class Galerkin:
         sizes: Sequence[int],
         robin: Sequence[float] | None = None,
         breaks: Breaks | None = None,
-        for_solver: bool = False,
     ) -> None:
         self.system, self.problem = system, system.problem
         self.sizes, self.states = tuple(sizes), system.states
@@ -79,13 +77,8 @@ class Galerkin:
         self.robin = tuple(robin or [0.0] * len(system.weak))
         self.bases = [self._bases(state) for state in self.states]
         self.shapes = [tuple(basis.modes for basis in bases) for bases in self.bases]
-        long = [for_solver and transforms.pays(b.size, b.periodic) for b in self.bases[0]]
-        counts = [math.ceil(_OVERSAMPLING * size) for size in sizes]
-        counts = [
-            transforms.fast_length(n) if fft else n for n, fft in zip(counts, long, strict=True)
-        ]
-        self._by_fft = any(long)
-        volume = Grid.quadrature(self.problem, dict(zip(self.problem.space, counts, strict=True)))
+        counts = dict(zip(self.problem.space, self._points(), strict=True))
+        volume = Grid.quadrature(self.problem, counts)
         self.grid = functools.cache(lambda face=None: volume.on(face) if face else volume)
 
         self.linear_terms: list[LinearTerm] = []
@@ -113,9 +106,12 @@ class Galerkin:
         self._steady: dict[tuple[sympy.Expr, Face | None], str] = {}
         self._expressions = [self._hoist(term.expression, term.face) for term in self.grid_terms]
         self._fixed = self._steady_values({}, np)
-        self._multiples = self._find_multiples() if for_solver else {}
+        self._faces = {None, *(term.face for term in self.grid_terms)}
         self._matrix = functools.cache(self._new_matrix)
         self._derivative = functools.cache(self._new_derivative)
+
+    def _points(self) -> list[int]:
+        return [math.ceil(_OVERSAMPLING * size) for size in self.sizes]
 
     def _bases(self, state: Jet) -> list[Basis]:
         bases: list[Basis] = []
@@ -165,20 +161,6 @@ class Galerkin:
         return DataTerms(
             self.system, self.bases[row], sources, f"source {self.states[row]}", self.breaks
         )
-
-    def _find_multiples(self) -> dict[int, tuple[int, float]]:
-        """The terms on the grid that are a number times an earlier one, as a reaction is in the
-        equations of its reactant and its product."""
-        first: dict[tuple[object, ...], tuple[int, float]] = {}
-        found = {}
-        for index, (row, expression, flux, face) in enumerate(self.grid_terms):
-            factor, rest = expression.as_coeff_Mul()
-            earlier, unit = first.setdefault(
-                (rest, flux, face, *self.bases[row]), (index, float(factor))
-            )
-            if earlier != index and unit:
-                found[index] = earlier, float(factor) / unit
-        return found
 
     def _zero_on(self, face: Face) -> dict[sympy.Symbol, sympy.Expr]:
         """The derivatives that a basis makes zero on this face."""
@@ -245,14 +227,14 @@ class Galerkin:
     def fields(
         self, extended: States, bound: Bound, time: Array, grid: Grid, xp: ModuleType = np
     ) -> Fields:
-        def state(jet: Jet) -> Array:
-            row = self.states.index(jet.state)
-            if self._by_fft and xp is np and grid is self.grid():
-                return transforms.to_grid(extended[row], self.bases[row], grid, jet)
-            return synthesize(extended[row], self.bases[row], grid, jet, xp)
-
         known = {name: bound[name] for name in self._steady.values() if name in bound}
-        return grid.evaluator(xp, bound, time, state, self._fixed | known)
+        return grid.evaluator(
+            xp, bound, time, lambda jet: self._values(extended, jet, grid, xp), self._fixed | known
+        )
+
+    def _values(self, extended: States, jet: Jet, grid: Grid, xp: ModuleType) -> Array:
+        row = self.states.index(jet.state)
+        return synthesize(extended[row], self.bases[row], grid, jet, xp)
 
     def forcing(self, bound: Bound, time: Array, xp: ModuleType = np) -> Forcing:
         """What the rates need at these times, whatever the states."""
@@ -278,29 +260,34 @@ class Galerkin:
             modes if data is None else boundary.padded(modes, xp) + data
             for boundary, modes, data in zip(self.boundaries, states, forcing.boundary, strict=True)
         ]
-        faces = {None, *(term.face for term in self.grid_terms)}
-        fields = {face: self.fields(extended, bound, time, self.grid(face), xp) for face in faces}
-        rates = list(forcing.sources)
-        for row, jet, coefficient in self.linear_terms:
-            derivative = self._differentiate(extended, row, jet, xp)
-            rates[row] = rates[row] + fields[None](coefficient) * derivative
+        fields = {f: self.fields(extended, bound, time, self.grid(f), xp) for f in self._faces}
+        parts = self._linear_rates(extended, fields[None], self.linear_terms, xp)
         projected: States = []
-        for index, (row, _, flux, face) in enumerate(self.grid_terms):
-            if index in self._multiples:
-                earlier, factor = self._multiples[index]
-                projected.append(factor * projected[earlier])
-            elif self._by_fft and xp is np and face is None:
-                values = fields[face](self._expressions[index])
-                projected.append(transforms.to_modes(values, self.bases[row], self.grid(), flux))
-            else:
-                projected.append(
-                    self._projections[index](fields[face](self._expressions[index]), xp)
-                )
-            rates[row] = rates[row] + projected[-1]
+        for index, term in enumerate(self.grid_terms):
+            projected.append(self._projected(index, fields, projected, xp))
+            parts.append((term.row, projected[-1]))
+        rates = list(forcing.sources)
+        for row, part in parts:
+            rates[row] = part if isinstance(rates[row], int) else rates[row] + part
         return [
             rate if np.shape(rate) == state.shape else xp.broadcast_to(rate, state.shape)
             for rate, state in zip(rates, states, strict=True)
         ]
+
+    def _linear_rates(
+        self, extended: States, fields: Fields, terms: Sequence[LinearTerm], xp: ModuleType
+    ) -> list[tuple[int, Array]]:
+        return [
+            (row, fields(coefficient) * self._differentiate(extended, row, jet, xp))
+            for row, jet, coefficient in terms
+        ]
+
+    def _projected(
+        self, index: int, fields: dict[Face | None, Fields], earlier: States, xp: ModuleType
+    ) -> Array:
+        """The term on the grid with this index; `earlier` has those before it."""
+        values = fields[self.grid_terms[index].face](self._expressions[index])
+        return self._projections[index](values, xp)
 
     def _new_matrix(self, target: Basis, source: Basis, order: int, axis: str) -> Array:
         if target is source:

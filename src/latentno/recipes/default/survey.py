@@ -18,6 +18,7 @@ from latentno.discretisation.spectral.galerkin import Galerkin, LinearTerm, Stat
 from latentno.discretisation.spectral.lift import unsettled_terms
 from latentno.discretisation.spectral.posedness import check_well_posed
 from latentno.discretisation.spectral.solver.breakdown import Breakdown
+from latentno.discretisation.spectral.solver.galerkin import SolverGalerkin
 from latentno.discretisation.spectral.solver.levels import allowed_sizes
 from latentno.discretisation.spectral.solver.refinement import (
     NoSolution,
@@ -207,9 +208,7 @@ class Survey:
         """By what factor a small, smooth disturbance of the initial state grows in the domain."""
         solution = self.solution
         level = solution.coarser or solution.level
-        galerkin = Galerkin(
-            self._system, level.sizes, self.robin, solution.galerkin.breaks, for_solver=True
-        )
+        galerkin = SolverGalerkin(self._system, level.sizes, self.robin, solution.galerkin.breaks)
         if not galerkin.grid_terms:
             return 1.0
         rows = np.tile(np.arange(min(self.count, 2 if len(level.sizes) > 1 else 4)), 2)

@@ -19,7 +19,7 @@ from latentno.problem.problem import Problem
 # The modes in all at most, and the factor by which an axis is refined.
 _MOST, _GROWTH = 2**18 + 2**16, 1.5
 # The factor is this once the modes fall off so steeply that a finer level need only confirm them.
-_CONFIRMING, _STEEP = 1.2, 8
+_CONFIRMING, _STEEP = 1.2, 4
 _FIRST_TOLERANCE = 1e-3
 
 

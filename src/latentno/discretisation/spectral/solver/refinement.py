@@ -13,6 +13,7 @@ from latentno.discretisation.spectral.features import Pulse, SpaceFeatures
 from latentno.discretisation.spectral.galerkin import Galerkin, States
 from latentno.discretisation.spectral.posedness import starts_finite
 from latentno.discretisation.spectral.solver.breakdown import Breakdown
+from latentno.discretisation.spectral.solver.galerkin import SolverGalerkin
 from latentno.discretisation.spectral.solver.levels import (
     Level,
     finer,
@@ -101,7 +102,7 @@ def integrate(
             bound, zero = galerkin.bind(inputs), np.zeros((1, 1))
             start = galerkin.extend(galerkin.initial(bound, count), bound, zero)
             coarser = Solution(galerkin, level, inputs, zero[0], start)
-        galerkin = Galerkin(system, level.sizes, nominal_robin(coarser), breaks, for_solver=True)
+        galerkin = SolverGalerkin(system, level.sizes, nominal_robin(coarser), breaks)
         steps = (level.step_tolerance, level.longest_step)
         stepper = Stepper(galerkin, dict(inputs), coarser.variation, *steps, budget)
         solution = Solution(galerkin, level, inputs, times, stepper.run(times))
