@@ -93,7 +93,7 @@ def test_a_seed_repeats_and_a_poor_model_says_so(command, tmp_path):
     assert first["rel_l2"] == again["rel_l2"] != other["rel_l2"]
     assert first["steps"] == 3 and {"r2", "residual", "parameters", "seconds"} <= set(first)
     assert outcomes[0].status == 0 and "warning: this model is poor" in outcomes[0].err
-    assert "model.windows=4" in outcomes[0].err
+    assert "Train for longer" in outcomes[0].err
 
 
 @pytest.mark.parametrize(

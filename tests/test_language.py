@@ -259,7 +259,8 @@ def test_a_field_input_at_scattered_points(xp):
     )
     field = stated.inputs["s"]
     y, t, x = np.meshgrid(*field.sensors.values(), indexing="ij")
-    coefficients = field.spline_coefficients(xp.asarray([x**3 * np.sin(np.pi * y) * t]), xp)
+    values = xp.asarray(x**3 * np.sin(np.pi * y) * t).reshape(-1, 1)
+    coefficients = field.spline_coefficients(values, xp).T
     x, y = np.random.default_rng(0).random((2, 20)) * [[1], [2]]
     x[:2] = 0, 1
     truths = {"": x**3 * np.sin(np.pi * y), "xy": 3 * x**2 * np.pi * np.cos(np.pi * y)}

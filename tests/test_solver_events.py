@@ -158,3 +158,16 @@ def test_the_fft_gives_the_rates_that_matrices_give(sizes):
     states = [np.random.default_rng(0).standard_normal((2, 1, *both[0].shapes[0]))]
     plain, fast = (galerkin.rates(states, {}, np.zeros((1, 1)))[0] for galerkin in both)
     assert relative_error(fast, plain) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("term", "is_padded"),
+    [("u^3", False), ("u*u_x", True), ("u_x^2", True), ("sin(2*pi*x)*u^2", True)],
+)
+def test_only_a_reaction_goes_without_padding(term, is_padded):
+    stated = problem(f"u_t = 1e-4*u_xx + u - {term}", "u = 0", PERIODIC)
+    both = [kind(System(stated), [161]) for kind in (Galerkin, SolverGalerkin)]
+    assert (both[1].grid().shape[0] >= 1.5 * 161) == is_padded
+    states = [np.random.default_rng(0).standard_normal((2, 1, 161)) * 0.9 ** np.arange(161)]
+    plain, fast = (galerkin.rates(states, {}, np.zeros((1, 1)))[0] for galerkin in both)
+    assert relative_error(fast, plain) < 1e-5

@@ -90,6 +90,8 @@ class Learner:
             save=self._save,
             report=report or self._surroundings.report,
         )
+        if self.operator.discretisation.mesh and not self.operator.problem.inputs:
+            self._keep_the_start()
 
     def train_to(
         self, steps: int, deadline: Callable[[], float], report: Report | None = None
@@ -115,6 +117,13 @@ class Learner:
         self.state = self.state | {"network": offered}
         self._store()
         return other
+
+    def _keep_the_start(self) -> None:
+        """If its loss was the lower. With no inputs, a model on a mesh starts at its solution."""
+        history = self.position.history
+        if history and history[0][2] < history[-1][2]:
+            self.state = self.state | {"network": jax.device_get(self.untrained)}
+            self._store()
 
     def finish(self) -> None:
         """End the training where it stands."""

@@ -146,7 +146,7 @@ def load(folder: str | os.PathLike[str]) -> Model:
     state, position = run.restore({"network": operator.new_network(0)})
     metrics, arrays = run.load_check(position.step)
     if metrics:
-        warn_of(metrics, operator.plan.settings.model)
+        warn_of(metrics)
     else:
         warn(
             f"{run.folder}: this training stopped at step {position.step}, and its error was "

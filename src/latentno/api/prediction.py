@@ -77,8 +77,11 @@ class Prediction:
 
     def __call__(self, inputs: Arrays, first: int = 0) -> dict[str, NDArray]:
         """For sensor values. `first` numbers the samples in messages."""
+        unlike_priors: Strays = {}
         with np.errstate(over="ignore", invalid="ignore"):
-            fields, finite = self._trust.predictor.checked(inputs, self._where)
+            fields, finite = self._trust.predictor.checked(
+                inputs, self._where, lambda: unlike_priors.update(self._trust.range.strays(inputs))
+            )
         results, solved = dict(fields), np.zeros(sample_count(inputs), bool)
         if self._uncertainty or self._fallback:
             results |= self._trust.uncertainty(inputs, self._where, fields)
@@ -91,7 +94,7 @@ class Prediction:
                     f"the prediction of {name} for sample {first + is_sound.argmin()} is not "
                     "finite: that input lies far outside what the model was trained on."
                 )
-        for cause, unusual in self._trust.range.strays(inputs).items():
+        for cause, unusual in unlike_priors.items():
             if strays := [first + row for row in unusual if not solved[row]]:
                 self._strays.setdefault(cause, []).extend(strays)
         return self._places({name: results[name] for name in (*fields, *self.added)}, inputs)

@@ -26,7 +26,7 @@ def write_report(folder: Path, out: Path | None = None) -> dict[str, Any]:
     fresh = validation.examine(surrogate, reference, calibrates=False).result
     result = model.metrics or fresh
     with warnings.catch_warnings(record=True, action="always", category=LatentnoWarning) as caught:
-        validation.warn_of(result, surrogate.operator.plan.settings.model)
+        validation.warn_of(result)
     doubts = [str(warning.message) for warning in caught]
     for doubt in () if model.metrics else doubts:
         warn(doubt)

@@ -264,7 +264,7 @@ class _Training:
             writer.save_check(position.step, result, findings.arrays)
         if time.monotonic() > self._end + 1:
             warn("compiling and checking this model took longer than the minutes given.")
-        validation.warn_of(result, learner.operator.plan.settings.model)
+        validation.warn_of(result)
         if "target" in result:
             warn_if_missed(result)
         return Model(surrogate, position, result, findings.arrays)

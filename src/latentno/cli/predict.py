@@ -76,5 +76,5 @@ def evaluate(
 
     surrogate = load_model(run).surrogate
     result = evaluate(surrogate, data, mapping or ())
-    warn_of(result, surrogate.operator.plan.settings.model)
+    warn_of(result)
     print_result(result, as_json)

@@ -29,6 +29,7 @@ Arrays = Mapping[str, NDArray]
 Report = Callable[[float, str], None]
 # Unknowns to solve for in a check that no clock limits, and a transient's cost in steady solves.
 _UNTIMED_WORK, _TRANSIENT_COST = 10**6, 5
+_HUGE = 200_000
 
 
 class Effort(NamedTuple):
@@ -213,4 +214,6 @@ class MeshDiscretisation(Discretisation):
     def effort(self) -> Effort:
         work = self.size * (1 if self.problem.steady else _TRANSIENT_COST)
         samples = int(np.clip(_UNTIMED_WORK // work, 3, 24))
-        return Effort(40, 1e-4, 1e-4, 1e-4, 0, untimed_samples=samples)
+        # Else the one solve that a check needs may take longer than the training.
+        tolerance = 3e-4 if self.size > _HUGE and not self.problem.steady else 1e-4
+        return Effort(40, tolerance, 1e-4, 1e-4, 0, untimed_samples=samples)

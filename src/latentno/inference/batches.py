@@ -1,5 +1,6 @@
 """How NumPy arrays of any number of samples pass through programs of fixed shapes."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
@@ -8,10 +9,12 @@ from numpy.typing import NDArray
 
 from latentno.discretisation.where import Where
 from latentno.models.operator import Operator
-from latentno.problem.problem import chunks, sample_count
+from latentno.problem.problem import chunks, sample_count, select
 
 _KEPT = 32
 _VALUES_AT_ONCE = 2**20
+# NumPy is several times faster on so few, for which it need not ask the system for memory.
+VALUES_IN_CACHE = 2**15
 
 
 class Batch:
@@ -24,13 +27,28 @@ class Batch:
         self._operator, self._inputs, self._count = operator, inputs, sample_count(inputs)
         sensors = sum(values[0].size for values in inputs.values())
         self.parts = chunks(self._count, each + sensors, _VALUES_AT_ONCE)
+        self._rows_in_cache = max(1, VALUES_IN_CACHE // max(sensors, 1))
         self.size = 1 << (self.parts[0].stop - 1).bit_length()
 
     def scaled(self, part: slice) -> dict[str, NDArray]:
         is_full = part.stop - part.start == self.size
         rows = part if is_full else np.arange(part.start, part.start + self.size) % self._count
-        scaled = self._operator.scaled_inputs({n: v[rows] for n, v in self._inputs.items()})
-        return {name: values.astype(np.float32) for name, values in scaled.items()}
+        given = {name: values[rows] for name, values in self._inputs.items()}
+        found = {name: _aligned(values.shape) for name, values in given.items()}
+        for start in range(0, self.size, self._rows_in_cache):
+            few = slice(start, start + self._rows_in_cache)
+            for name, values in self._operator.scaled_inputs(select(given, few)).items():
+                found[name][few] = values
+        return found
+
+
+def _aligned(shape: tuple[int, ...]) -> NDArray:
+    """An empty array of single precision. XLA copies a large one unless it starts a cache line."""
+    size = math.prod(shape)
+    if size < VALUES_IN_CACHE:
+        return np.empty(shape, np.float32)
+    spare = np.empty(size + 16, np.float32)
+    return spare[-spare.ctypes.data % 64 // 4 :][:size].reshape(shape)
 
 
 def empty_results(operator: Operator, count: int, where: Where) -> dict[str, NDArray]:

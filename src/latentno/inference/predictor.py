@@ -29,8 +29,13 @@ class Predictor:
     def __call__(self, inputs: Arrays, at: Arrays) -> dict[str, NDArray]:
         return self.checked(inputs, at)[0]
 
-    def checked(self, inputs: Arrays, at: Arrays) -> tuple[dict[str, NDArray], dict[str, NDArray]]:
-        """The results, and for each of them [sample]: whether it is finite inside the domain."""
+    def checked(
+        self, inputs: Arrays, at: Arrays, meanwhile: Callable[[], None] = lambda: None
+    ) -> tuple[dict[str, NDArray], dict[str, NDArray]]:
+        """The results, and for each of them [sample]: whether it is finite inside the domain.
+
+        `meanwhile` is called once, while XLA works.
+        """
         operator, where = self._surrogate.operator, Where.of(self._surrogate.problem, at)
         batch, count = (
             Batch(operator, inputs, operator.values_in_program(where)),
@@ -43,6 +48,7 @@ class Predictor:
         finite = {name: np.ones(count, bool) for name in results}
         # XLA works on the next part while NumPy writes this one.
         ahead = run(batch.scaled(batch.parts[0]))
+        meanwhile()
         for part, following in zip(batch.parts, [*batch.parts[1:], None], strict=True):
             computed, ahead = ahead, following and run(batch.scaled(following))
             for name, values in write(

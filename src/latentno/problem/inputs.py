@@ -41,17 +41,20 @@ class Input:
         return {axis.name: axis.even(n) for axis, n in zip(self.axes, self.points, strict=True)}
 
     def spline_coefficients(self, values: Array, xp: ModuleType = np) -> Array:
-        """[sample, time sensor or 1, coefficient] from [sample, *points], for `stencil`.
+        """[coefficient, time sensor or 1, sample] from [sensor, sample], for `stencil`.
 
         They are those of B-splines along a bounded axis, and the values along a periodic one.
         """
-        for index, (axis, count) in enumerate(zip(self.axes, self.points, strict=True), 1):
+        samples = values.shape[1]
+        values = values.reshape(*self.points, samples)
+        for index, (axis, count) in enumerate(zip(self.axes, self.points, strict=True)):
             if axis.name != "t" and not axis.periodic:
-                values = along(spline_analysis(count), values, index, xp)
+                values = xp.tensordot(spline_analysis(count), values, (1, index))
+                values = xp.moveaxis(values, 0, index)
         if "t" not in self.over:
-            return values.reshape(len(values), 1, -1)
-        values = xp.moveaxis(values, 1 + self.over.index("t"), 1)
-        return values.reshape(*values.shape[:2], -1)
+            return values.reshape(-1, 1, samples)
+        values = xp.moveaxis(values, self.over.index("t"), -2)
+        return values.reshape(-1, *values.shape[-2:])
 
     def stencil(
         self, points: Mapping[str, NDArray], subscript: str = ""

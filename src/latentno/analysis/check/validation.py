@@ -17,7 +17,7 @@ from latentno.discretisation.where import Where
 from latentno.errors import warn
 from latentno.inference.surrogate import Surrogate
 from latentno.models.networks import parameter_count
-from latentno.models.settings import ModelSettings, TrainingSettings
+from latentno.models.settings import TrainingSettings
 from latentno.problem.problem import Problem, joined, sample_count, select
 
 # A sample with this error, relative to its variation, has missed what happens.
@@ -141,7 +141,7 @@ def picture(surrogate: Surrogate, findings: Findings) -> bytes:
     )
 
 
-def warn_of(result: dict[str, Any], model: ModelSettings) -> None:
+def warn_of(result: dict[str, Any]) -> None:
     """Everything in a check's result that is a reason to doubt the model."""
     error, of_mesh = result["rel_l2_variation"], result.get("mesh_error", 0)
     if of_mesh is None or of_mesh > metrics.GOOD:
@@ -158,11 +158,9 @@ def warn_of(result: dict[str, Any], model: ModelSettings) -> None:
                 "the time domain."
             )
         else:
-            cure = "narrow the priors, or cut a long time domain with --set model.windows=4"
             warn(
                 f"this model is poor: its error is {error:.1%} of the solution's variation. "
-                "Do not rely on it. Train for longer, "
-                f"{cure if model.windows else 'or narrow the priors'}."
+                "Do not rely on it. Train for longer, or narrow the priors."
             )
     elif result.get("verdict_marching") == "poor":
         warn(

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentno.analysis.calibration.prior_fit import fit_gaussian, prior_draws
+from latentno.inference.batches import VALUES_IN_CACHE
 from latentno.problem.priors import LogUniform, Uniform
 from latentno.problem.problem import Problem
 
@@ -64,8 +65,14 @@ def _measure(problem: Problem, name: str) -> dict[str, NDArray]:
 
 def _squared_distances(arrays: Mapping[str, NDArray], flat: NDArray) -> tuple[NDArray, ...]:
     """From the mean: plainly, by Mahalanobis within the components, and outside them."""
-    centred = ((flat - arrays["mean"]) / arrays["typical"]).astype(np.float32)
-    total, powers = np.vecdot(centred, centred), (centred @ arrays["axes"]) ** 2
+    totals, parts, rows = [], [], max(1, VALUES_IN_CACHE // flat.shape[1])
+    for start in range(0, len(flat), rows):
+        centred = flat[start : start + rows] - arrays["mean"]
+        centred *= 1 / arrays["typical"]
+        centred = centred.astype(np.float32)
+        totals.append(np.vecdot(centred, centred))
+        parts.append(centred @ arrays["axes"])
+    total, powers = np.concatenate(totals), np.concatenate(parts) ** 2
     return total, powers @ arrays["weights"], total - powers.sum(1)
 
 

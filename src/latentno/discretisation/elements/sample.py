@@ -33,7 +33,7 @@ class Sample:
             for name, field in problem.inputs.items()
         }
         self._coefficients = {
-            name: field.spline_coefficients(self.inputs[name])[0]
+            name: field.spline_coefficients(self.inputs[name].reshape(-1, 1))[:, :, 0].T
             for name, field in problem.inputs.items()
         }
 

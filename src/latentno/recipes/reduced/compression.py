@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentno.errors import ComputationError, warn
+from latentno.errors import warn
 from latentno.recipes.reduced.draws import Draws
 from latentno.recipes.reduced.form import Block, Form, Rule
 from latentno.recipes.reduced.full import Pointwise
@@ -15,7 +15,7 @@ from latentno.recipes.reduced.pieces import Integral
 from latentno.recipes.reduced.projection import Spaces, merged, tensors
 from latentno.recipes.reduced.quadrature import Example, fitted_rules
 from latentno.recipes.reduced.sites import Cases
-from latentno.recipes.reduced.trunk import Snapshot, Trunk
+from latentno.recipes.reduced.trunk import Snapshot, Trunk, Unsolved
 
 # Projected solves in the survey, (fewest, most), of a steady problem and of one in time.
 _STEADY, _IN_TIME = (16, 400), (6, 32)
@@ -30,7 +30,7 @@ _EXAMPLES, _MOST_POINTS = 320, 1200
 _DISTURBANCE = 0.03
 
 
-def survey(trunk: Trunk, tolerance: float, deadline: float, has_inputs: bool) -> list[Snapshot]:
+def survey(trunk: Trunk, tolerance: float, deadline: float) -> list[Snapshot]:
     """Solutions of the projected equations for fresh draws, on the final grid in time."""
     fewest, most = _STEADY if trunk.grid.is_steady else _IN_TIME
     work = (1 + trunk.full.pointwise.values * (1 + trunk.span.linear.rows / 50)) * len(
@@ -38,7 +38,7 @@ def survey(trunk: Trunk, tolerance: float, deadline: float, has_inputs: bool) ->
     )
     # A steady solution shows one direction only, so it takes about one for each function.
     wanted = max(_SURVEY_VALUES / work, trunk.span.linear.rows * trunk.grid.is_steady)
-    count = int(np.clip(wanted, fewest, most)) if has_inputs else 1
+    count = int(np.clip(wanted, fewest, most)) if trunk.problem.inputs else 1
     found: list[Snapshot] = []
     failed: list[Snapshot] = []
     for _ in range(count):
@@ -46,8 +46,10 @@ def survey(trunk: Trunk, tolerance: float, deadline: float, has_inputs: bool) ->
             break
         snapshot, converged = trunk.solve(trunk.fresh(), tolerance / 10)
         (found if converged else failed).append(snapshot)
+        if len(failed) >= len(found) + fewest:
+            break
     if len(failed) > len(found):
-        raise ComputationError(trunk.failure([snapshot.inputs for snapshot in failed]))
+        raise Unsolved(trunk.failure([snapshot.inputs for snapshot in failed]))
     if len(failed) > 0.02 * count:
         warn(f"in the projected equations, {trunk.failure([s.inputs for s in failed])}")
     return found

@@ -106,12 +106,13 @@ class FullEquations:
 
     def __init__(self, elements: Any, splitter: Splitter, draws: Draws) -> None:
         self._elements, problem, first = elements, draws.problem, draws.scattered(np.arange(1))
-        self.integrals = [splitter.integral(t.points, t.integrands) for t in elements.terms]
+        terms = elements.rounded_terms(draws.one(0))
+        self.integrals = [splitter.integral(t.points, t.integrands) for t in terms]
         # By (order in time, α), and by α.
         self.matrices: dict[tuple[int, sympy.Expr], Any] = {}
         self.loads: dict[sympy.Expr, NDArray] = defaultdict(lambda: np.zeros(elements.size))
         self.rest, exact = [], []
-        for term, (points, pieces) in zip(elements.terms, self.integrals, strict=True):
+        for term, (points, pieces) in zip(terms, self.integrals, strict=True):
             coefficients: dict[Any, dict] = defaultdict(lambda: defaultdict(float))
             left = []
             for piece in pieces:

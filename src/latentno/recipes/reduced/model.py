@@ -5,7 +5,7 @@ functions, which carry the Dirichlet data; the trunk; and the functions of the i
 whose coefficients are zero after the start.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
@@ -138,12 +138,13 @@ class ProjectedModel(NamedTuple):
 
 
 def features(
-    encodings: Mapping[str, Encoding], inputs: Mapping[str, Array], xp: ModuleType
+    encodings: Mapping[str, Encoding], sensors: Callable[[str], Array], xp: ModuleType
 ) -> Array:
-    """[feature, sample] from inputs in the user's units; a constant if there are none."""
+    """[feature, sample] from each input's [sensor, sample] values in the user's units; a constant
+    if there are none."""
     parts = []
     for name, (is_logarithmic, mean, axes) in encodings.items():
-        values = inputs[name].reshape(inputs[name].shape[0], -1)
+        values, mean = sensors(name), mean[:, None]
         values = xp.log(xp.maximum(values, 1e-3 * np.exp(mean))) if is_logarithmic else values
-        parts.append(axes.T @ (values - mean).T)
+        parts.append(axes.T @ (values - mean))
     return xp.concatenate(parts) if parts else xp.ones((1, 1))

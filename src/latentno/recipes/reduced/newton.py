@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from latentno.recipes.reduced.collocation import TimeGrid, element_matrix
 from latentno.recipes.reduced.form import State
 
-_JACOBIANS, _ITERATIONS, _HALVINGS = 8, 12, 6
+_JACOBIANS, _ITERATIONS, _HALVINGS = 16, 12, 6
+# After so many Jacobians that an element's nodes share, each node gets its own.
+_SHARED = 3
 # An iteration that leaves more than this share of the step asks for a new Jacobian.
 _SLOW = 0.7
 # A step this short that no iteration shortens is the rounding of single precision.
@@ -36,6 +38,11 @@ class Trajectory(NamedTuple):
     converged: bool
 
 
+class _Effort(NamedTuple):
+    tolerance: float
+    jacobians: int
+
+
 def solve_projected(
     equations_at: Callable[[NDArray], Equations],
     grid: TimeGrid,
@@ -50,8 +57,10 @@ def solve_projected(
     jacobians: list[NDArray] = []
     for index in range(elements):
         element = grid if grid.is_steady else TimeGrid(grid.edges[index : index + 2], grid.restarts)
+        # After a failure the rest only shows roughly what the trunk lacks.
+        effort = _Effort(tolerance, _JACOBIANS if converged else _SHARED)
         state, done = _element(
-            equations_at(element.times), element, start, trunk, guess, jacobians, tolerance
+            equations_at(element.times), element, start, trunk, guess, jacobians, effort
         )
         parts.append(state)
         converged &= done
@@ -69,7 +78,7 @@ def _element(
     trunk: slice,
     guess: NDArray,
     jacobians: list[NDArray],
-    tolerance: float,
+    effort: _Effort,
 ) -> tuple[list[NDArray], bool]:
     """`jacobians` are those of the element before; they are replaced when they no longer serve."""
 
@@ -78,11 +87,19 @@ def _element(
         values[trunk, :, 0] = x.reshape(element.shape[0], -1).T
         return element.derivatives(values, start, np)
 
-    def factorised(x: NDArray, is_first: bool) -> Callable[[NDArray], NDArray]:
-        if not (is_first and jacobians):
-            jacobians[:] = equations.jacobians([part[:, -1:] for part in state(x)])
-        matrix = np.nan_to_num(element_matrix(jacobians, element.lengths[0]))
-        factors = scipy.linalg.lapack.dgetrf(matrix)[:2]
+    def matrix_at(x: NDArray, node: int) -> NDArray:
+        jacobians[:] = equations.jacobians([part[:, [node]] for part in state(x)])
+        return element_matrix(jacobians, element.lengths[0])
+
+    def factorised(x: NDArray, attempt: int) -> Callable[[NDArray], NDArray]:
+        nodes = element.shape[0]
+        if not attempt and jacobians:
+            matrix = element_matrix(jacobians, element.lengths[0])
+        elif attempt < _SHARED:
+            matrix = matrix_at(x, nodes - 1)
+        else:
+            matrix = np.vstack([np.split(matrix_at(x, n), nodes)[n] for n in range(nodes)])
+        factors = scipy.linalg.lapack.dgetrf(np.nan_to_num(matrix))[:2]
         return lambda r: scipy.linalg.lu_solve(factors, r, check_finite=False)
 
     with np.errstate(all="ignore"):
@@ -90,22 +107,23 @@ def _element(
             lambda x: equations.residual(state(x))[:, :, 0].T.ravel(),
             factorised,
             np.tile(guess, element.shape[0]),
-            tolerance,
+            *effort,
         )
     return state(x), done
 
 
 def newton(
     residual: Callable[[NDArray], NDArray],
-    factorised: Callable[[NDArray, bool], Callable[[NDArray], NDArray]],
+    factorised: Callable[[NDArray, int], Callable[[NDArray], NDArray]],
     x: NDArray,
     tolerance: float,
+    jacobians: int,
 ) -> tuple[NDArray, bool]:
     """Damped steps x - λ J⁻¹r, which must shorten J⁻¹r (Deuflhard's test). While they do so
     quickly, J is kept, and Anderson's method combines the steps so far."""
     r = residual(x)
-    for attempt in range(_JACOBIANS):
-        solve = factorised(x, attempt == 0)
+    for attempt in range(jacobians):
+        solve = factorised(x, attempt)
         places, steps = [x], [solve(r)]
         for _ in range(_ITERATIONS):
             size = np.linalg.norm(steps[-1])
@@ -120,7 +138,7 @@ def newton(
                 if np.linalg.norm(step) < size:
                     break
             else:
-                if len(steps) == 1 and attempt:
+                if len(steps) == 1 and attempt and (size < _NOISE or attempt >= _SHARED):
                     return x, bool(size < _NOISE)
                 if size < min(_NOISE, 10 * tolerance):
                     return x, True

@@ -197,7 +197,7 @@ class ReducedOperator(MeshOperator):
         """c at the nodes, from the decoder and then after each stage."""
         model, cases = self.model, bound.cases
         (size, times), spread = model.mean.shape, model.spread[:, None, None]
-        encoded = features(model.encodings, cases.inputs, jnp)
+        encoded = features(model.encodings, cases.sensors, jnp)
         seen = [self._latent(network, encoded), encoded[: self._seen, None]]
         present = cases.at(Sites({}, {}))
         for name in self._signals:
@@ -292,7 +292,8 @@ class ReducedOperator(MeshOperator):
         return {name: given[name] - better[name] for name in given}
 
     def latent(self, network: ReducedNetwork, inputs: Mapping[str, Array], times: NDArray) -> Array:
-        grid, encoded = self.model.grid, features(self.model.encodings, self.unscaled(inputs), jnp)
+        grid, sensors = self.model.grid, self.bind(inputs).cases.sensors
+        encoded = features(self.model.encodings, sensors, jnp)
         latent = self._latent(network, encoded)
         if grid.is_steady:
             return latent.transpose(2, 1, 0)

@@ -5,6 +5,7 @@ a linear map over points or over trunk functions is one plain matrix product.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -24,6 +25,8 @@ from latentno.problem.symbols import Jet, as_jet, jets, normal
 DETERMINANT, STRETCH = sympy.Symbol("det F"), sympy.Symbol("|C N|")
 # Up to this many terms of a spline, gathering them is faster than a dense product.
 _FEW_TAPS = 16
+# The numbers in a line of the cache.
+_TILE = 16
 
 
 def cofactor(row: int, column: int) -> sympy.Symbol:
@@ -65,6 +68,18 @@ def apply(matrix: Any, values: Array) -> Array:
     return (matrix @ values.reshape(values.shape[0], -1)).reshape(-1, *values.shape[1:])
 
 
+def samples_last(values: Array, xp: ModuleType) -> Array:
+    """[sensor, sample] from [sample, *points].
+
+    XLA takes six times as long for one long transposition as for two short ones.
+    """
+    count, sensors = values.shape[0], math.prod(values.shape[1:])
+    if xp is np or sensors % _TILE or sensors < _TILE**2:
+        return values.reshape(count, sensors).T
+    tiles = values.reshape(count, sensors // _TILE, _TILE).transpose(1, 0, 2)
+    return tiles.transpose(0, 2, 1).reshape(sensors, count)
+
+
 class Cases:
     """Samples of the inputs, in the user's units, at times [time, 1] or [1, sample].
 
@@ -84,6 +99,7 @@ class Cases:
         self.count = next((values.shape[0] for values in inputs.values()), times.shape[1])
         # Values that expressions may name, such as a mean that stands in another integrand.
         self.known: dict[str, Array] = {}
+        self.sensors = functools.cache(lambda name: samples_last(inputs[name], xp))
         self.uniform = self.at(Sites({}, {}))
 
     def at(self, sites: Sites) -> Callable[[sympy.Expr], Array]:
@@ -143,12 +159,12 @@ class Cases:
         return found
 
     def _input(self, jet: Jet, sites: Sites, lookup: Callable[[sympy.Symbol], Array]) -> Array:
-        field, values, xp = self.problem.inputs[jet.name], self.inputs[jet.name], self.xp
+        field, xp = self.problem.inputs[jet.name], self.xp
         if set(field.over) <= {"t"}:
-            values = values.reshape(values.shape[0], -1).T[None]
+            values = self.sensors(jet.name)[None]
         elif sites.displacements is None:
             indices, weights = sites.stencils[jet.symbol.name]
-            spline = field.spline_coefficients(values, xp).transpose(2, 1, 0)
+            spline = field.spline_coefficients(self.sensors(jet.name), xp)
             values = _gathered(spline, indices, weights, xp)
         else:
             values = self._on_moved_points(jet, lookup)

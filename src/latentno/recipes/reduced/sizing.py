@@ -26,8 +26,9 @@ from latentno.recipes.reduced.compression import (
 from latentno.recipes.reduced.draws import Draws
 from latentno.recipes.reduced.model import Encoding, ProjectedModel, features
 from latentno.recipes.reduced.outputs import movers_of
+from latentno.recipes.reduced.stepped_start import stepped_trunk
 from latentno.recipes.reduced.time_refinement import TOLERATED
-from latentno.recipes.reduced.trunk import MOST_FUNCTIONS, Snapshot, Trunk
+from latentno.recipes.reduced.trunk import MOST_FUNCTIONS, Snapshot, Trunk, Unsolved
 from latentno.training.components import principal_components
 
 Tables = dict[str, dict[str, Any]]
@@ -78,15 +79,34 @@ def make_shortlist(
             draws.nominal, None if grid.is_steady else grid.edges[1:], 3e-3
         )
     nominal = nominal.T
-    trunk = Trunk(problem, elements, draws, grid, nominal, lambda v: features(scalars, v, np)[:, 0])
+
+    def place(inputs: dict[str, NDArray]) -> NDArray:
+        return features(scalars, lambda name: inputs[name][None], np)[:, 0]
+
+    def new_trunk(on: Any, grid: TimeGrid) -> Trunk:
+        return Trunk(problem, on, draws, grid, nominal, place)
+
+    def survey_of(trunk: Trunk, since: float) -> list[Snapshot]:
+        trunk.grow(tolerance, most, since + _TRUNK_SHARE * (deadline - since), say)
+        say("surveying the projected equations")
+        return survey(trunk, tolerance, since + _SURVEY_SHARE * (deadline - since))
+
+    trunk = new_trunk(elements, grid)
     is_few = sum(encoding.axes.shape[1] for encoding in encodings.values()) <= _FEW_NUMBERS
     usual = _IN_TIME if not grid.is_steady else _STEADY_AND_FEW if is_few else _STEADY
     usual *= min(2, len(trunk.products.parts)) or 1
     usual += usual // 2 * (tolerance < TOLERANCE)
-    most, left = round(_SURPLUS * (model.modes or [usual])[0]) + 4, deadline - begun
-    trunk.grow(tolerance, most, begun + _TRUNK_SHARE * left, say)
-    say("surveying the projected equations")
-    surveyed = survey(trunk, tolerance, begun + _SURVEY_SHARE * left, bool(problem.inputs))
+    most = round(_SURPLUS * (model.modes or [usual])[0]) + 4
+    try:
+        surveyed = survey_of(trunk, begun)
+    except Unsolved:
+        if grid.is_steady or model.modes:
+            raise
+        say("learning the trunk from full solves")
+        now = time.monotonic()
+        trunk = stepped_trunk(elements, draws, grid, new_trunk, now + (deadline - now) / 8)
+        most = (trunk.needed + 2) // 3
+        surveyed = survey_of(trunk, now)
     tolerated = max(TOLERATED * min(tolerance / TOLERANCE, 1), tolerance)
     tolerated = tolerance if settings.training.target else tolerated
 
@@ -94,7 +114,7 @@ def make_shortlist(
         needed, least = (
             int((errors > max(e, trunk.error / 2)).sum()) for e in (tolerance, tolerated)
         )
-        kept = max(min(needed, usual), min(least, 3 * usual), _FEWEST)
+        kept = max(min(needed, usual), min(least, 3 * usual), _FEWEST, trunk.needed)
         return model.modes[0] if model.modes else kept
 
     compressed = compress(trunk, [*trunk.snapshots, *surveyed], count)

@@ -36,8 +36,14 @@ _KEPT_UNKNOWNS, _MOST_KEPT = 200_000, 5
 _TIMES_EACH = 6
 # So many samples in a row must meet the tolerance, as a few may all lie in one part of the priors.
 _CONVINCING = 8
+# In time, so many rounds in a row with no solution, or with this error, end the growth.
+_HOPELESS, _ASTRAY = 4, 3.0
 # On a mesh with more unknowns than this, rounds take fewer samples, and stall later.
 _LARGE = 60_000
+
+
+class Unsolved(ComputationError):
+    """Newton's method fails on the projected equations."""
 
 
 class Snapshot(NamedTuple):
@@ -97,10 +103,9 @@ class Trunk:
         self._guesses: list[tuple[NDArray, NDArray]] = []
         self.sizes_when_added: list[float] = []
         self.error, self.time_error, self._drawn = np.inf, 0.0, 0
-        fixed = ~elements.free
-        nominal -= boundary @ np.linalg.lstsq(boundary[fixed], nominal[fixed])[0]
-        nominal[fixed] = 0
-        self._seed(nominal, changes)
+        # The number of functions below which the projected equations may have no solution.
+        self.needed = 0
+        self._seed(self._unlifted(nominal), self._unlifted(changes))
 
     def _shift(self, age: float) -> float:
         return 0.0 if self.grid.is_steady else max(3 / np.ptp(self.grid.edges), 1 / age)
@@ -124,14 +129,23 @@ class Trunk:
                 columns.append((span.spaces.trial @ start[:, 0]) * self._elements.free[:, None])
         return np.hstack(columns)
 
+    def _unlifted(self, columns: NDArray) -> NDArray:
+        """Less the boundary functions that carry their Dirichlet values."""
+        fixed, boundary = ~self._elements.free, self.span.spaces.trial[:, : self.span.trunk.start]
+        columns = columns - boundary @ np.linalg.lstsq(boundary[fixed], columns[fixed])[0]
+        columns[fixed] = 0
+        return columns
+
+    def hold(self, states: NDArray, tolerance: float) -> None:
+        """Add the functions that [size, state] need, to a root-mean-square error of about this."""
+        columns = self._unlifted(states - self.scales.offset_vector[:, None])
+        self._add(columns, tolerance * len(states.T) ** 0.5, MOST_FUNCTIONS - self.span.linear.rows)
+        self.needed = self.span.linear.rows
+
     def _seed(self, nominal: NDArray, changes: NDArray) -> None:
-        span, fixed = self.span, ~self._elements.free
-        boundary = span.spaces.trial[:, : span.trunk.start]
-        changes = changes - boundary @ np.linalg.lstsq(boundary[fixed], changes[fixed])[0]
-        changes[fixed] = 0
         self._add(np.hstack([nominal, 0.1 * changes]), 1e-4, 16)
         if not self.sizes_when_added:
-            self._add(self.nominal.correction(self.product @ np.ones((len(fixed), 1))), 0.0, 1)
+            self._add(self.nominal.correction(self.product @ np.ones((len(nominal), 1))), 0.0, 1)
         self._guesses.append(
             (self._places(self._draws.nominal), self._coefficients(nominal[:, -1]))
         )
@@ -182,6 +196,7 @@ class Trunk:
     ) -> None:
         """Until the corrections, relative to the solutions, are below the tolerance."""
         again: list[dict[str, NDArray]] = []
+        hopeless = 0
         history, passed, patience = [], 0, 3 if self._elements.size > _LARGE else 1
         for number in range(_MOST_ROUNDS):
             size, begun = self.span.linear.rows, time.monotonic()
@@ -205,6 +220,10 @@ class Trunk:
             can_halve = not self.grid.is_steady and 2 * self.grid.shape[1] <= MOST_ELEMENTS
             if can_halve and len(failed) > len(sound) and number >= len(_RAMP):
                 self.grid = self.grid.halved()
+            is_lost = not (self.grid.is_steady or (sound and self.error < _ASTRAY))
+            hopeless = (hopeless + 1) * (is_lost and not (can_halve and failed))
+            if hopeless == _HOPELESS:
+                break
             report(f"learning the trunk: {size} functions, error {self.error:.1e}")
             is_met = max(self.error, before / 10) < tolerance and reach == 1 and not failed
             passed = (passed + count) * is_met
@@ -222,8 +241,8 @@ class Trunk:
             ):
                 self._factorise(*worst)
                 del history[:-1]
-        if len(failed) == count:
-            raise ComputationError(self.failure(failed))
+        if len(failed) == count or is_lost:
+            raise Unsolved(self.failure(failed or inputs))
 
     def failure(self, failed: Sequence[dict[str, NDArray]]) -> str:
         if not self.problem.inputs:
