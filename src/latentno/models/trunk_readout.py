@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from latentno.discretisation.base import MeshDiscretisation, Probes
 from latentno.discretisation.where import Where
 from latentno.problem.functions import Array
+from latentno.problem.interpolation import quiet_product
 
 # The shapes whose located points are kept, lest each unknown locate them anew. Each holds a mesh.
 _KEPT_SHAPES = 4
@@ -130,7 +131,7 @@ class TrunkReadout:
             rows = given.reshape(-1, given.shape[2])
             if len(matrix) > rows.shape[1]:
                 rows = np.concatenate([rows, np.ones((len(rows), 1), out.dtype)], 1)
-            np.matmul(rows, matrix, out=out.reshape(len(rows), -1))
+            quiet_product(rows, matrix, out.reshape(len(rows), -1))
         if moving:
             shapes = np.stack([inputs[mover].reshape(-1) for mover in self._movers], 1)
             coefficients = {name: np.asarray(series[name]) for name in moving}

@@ -14,6 +14,20 @@ from latentno.problem.functions import Array
 
 MAX_SPLINE_DERIVATIVE = 2
 
+# From this many multiplications BLAS wakes its threads, which then spin beside XLA's.
+QUIET_PRODUCT = 2**19
+_FEWEST_ROWS, _MOST_BLOCKS = 16, 32
+
+
+def quiet_product(left: NDArray, right: NDArray, out: NDArray) -> NDArray:
+    """left @ right into `out`: if that is brief, in blocks for which BLAS wakes no threads."""
+    rows = (QUIET_PRODUCT - 1) // right.size
+    if rows < _FEWEST_ROWS or len(left) > _MOST_BLOCKS * rows:
+        return np.matmul(left, right, out=out)
+    for start in range(0, len(left), rows):
+        np.matmul(left[start : start + rows], right, out=out[start : start + rows])
+    return out
+
 
 def along(matrix: Array, array: Array, axis: int, xp: ModuleType = np) -> Array:
     """Apply the matrix to one axis of the array."""

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from latentno.analysis.calibration.prior_fit import fit_gaussian, prior_draws
 from latentno.inference.batches import VALUES_IN_CACHE
+from latentno.problem.interpolation import QUIET_PRODUCT
 from latentno.problem.priors import LogUniform, Uniform
-from latentno.problem.problem import Problem
+from latentno.problem.problem import Problem, chunks
 
 # What is wrong, and the numbers of the samples with which it is.
 Strays = dict[str, list[int]]
@@ -66,12 +67,14 @@ def _measure(problem: Problem, name: str) -> dict[str, NDArray]:
 def _squared_distances(arrays: Mapping[str, NDArray], flat: NDArray) -> tuple[NDArray, ...]:
     """From the mean: plainly, by Mahalanobis within the components, and outside them."""
     totals, parts, rows = [], [], max(1, VALUES_IN_CACHE // flat.shape[1])
+    axes = arrays["axes"]
+    sensors = chunks(len(axes), min(rows, len(flat)) * axes.shape[1], QUIET_PRODUCT - 1)
     for start in range(0, len(flat), rows):
         centred = flat[start : start + rows] - arrays["mean"]
         centred *= 1 / arrays["typical"]
         centred = centred.astype(np.float32)
         totals.append(np.vecdot(centred, centred))
-        parts.append(centred @ arrays["axes"])
+        parts.append(sum(centred[:, some] @ axes[some] for some in sensors))
     total, powers = np.concatenate(totals), np.concatenate(parts) ** 2
     return total, powers @ arrays["weights"], total - powers.sum(1)
 

@@ -15,12 +15,9 @@ from latentno.discretisation.spectral.projection import synthesize
 from latentno.discretisation.where import Where
 from latentno.problem.conditions import Face
 from latentno.problem.functions import Array, Evaluator
-from latentno.problem.interpolation import along
+from latentno.problem.interpolation import QUIET_PRODUCT, along
 from latentno.problem.problem import chunks
 from latentno.problem.symbols import Jet, as_jet
-
-# BLAS wakes its threads for a product much larger than this, and they then spin beside XLA's.
-_QUIET_PRODUCT = 2**19
 
 
 def unit_grid(where: Where) -> Grid:
@@ -137,7 +134,7 @@ def product(matrix: NDArray, values: NDArray, axis: int, out: NDArray) -> NDArra
         outer = math.prod(values.shape[:axis])
         np.matmul(matrix, values.reshape(outer, modes, -1), out=out.reshape(outer, points, -1))
         return out
-    kept = next((n for n in range(axis) if math.prod(out.shape[n:]) * modes <= _QUIET_PRODUCT), 0)
+    kept = next((n for n in range(axis) if math.prod(out.shape[n:]) * modes < QUIET_PRODUCT), 0)
     outer = math.prod(values.shape[:kept])
     np.matmul(values.reshape(outer, -1, modes), matrix.T, out=out.reshape(outer, -1, points))
     return out
