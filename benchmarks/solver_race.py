@@ -6,14 +6,14 @@ Errors are relative to the variation, against Exponax on a finer grid with far s
 is in double precision, and times are CPU seconds. Exponax is given the cheapest of a few settings
 that meets the error, and the search for it is not counted. So the like-for-like figure of ours is
 the cheapest pass of its refinement that meets the error; `solve` also finds that setting, and
-confirms it with a finer one.
+confirms it with a finer one. Exponax compiles in its first call; later calls are taken in turns.
 """
 
 import itertools
 import json
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +28,10 @@ from latentno.discretisation.spectral.solver.refinement import distance, integra
 from latentno.discretisation.spectral.system import System
 
 TARGET, TIMES, POINTS = 1e-3, 10, 32
+_TURNS = 5
+Row = dict[str, Any]
+# Gives the fields of the first sample.
+Run = Callable[[], NDArray]
 
 
 class Race(NamedTuple):
@@ -38,6 +42,8 @@ class Race(NamedTuple):
     # Settings of Exponax: points on an axis, and steps in all. The last of each gives the truth.
     points: tuple[int, ...]
     steps: tuple[int, ...]
+    # The numbers of samples that are solved at once.
+    batches: tuple[int, ...] = (1,)
 
 
 RACES = {
@@ -62,6 +68,7 @@ RACES = {
         lambda x: [np.cos(x) * (1 + np.sin(x))],
         (160, 192, 256, 384),
         (500, 1000, 2000, 16000),
+        (1, 64),
     ),
     "gray-scott": Race(
         {
@@ -110,64 +117,79 @@ def error(fields: NDArray, truth: NDArray) -> float:
     return max(float(np.sqrt(np.mean((a - b) ** 2)) / b.std()) for a, b in pairs)
 
 
-def exponax_run(
-    race: Race, problem: latentno.Problem, points: int, steps: int
-) -> Callable[[], NDArray]:
+def exponax_run(race: Race, problem: latentno.Problem, points: int, steps: int, count: int) -> Run:
     import exponax
 
     axes = [problem.axes[name].even(points) for name in problem.space]
-    start = np.stack(race.initial(*np.meshgrid(*axes, indexing="ij")))
+    starts = np.array([race.initial(*np.meshgrid(*axes, indexing="ij"))] * count)
     stepper = race.stepper(exponax, points, problem.axes["t"].length / steps)
-    run = jax.jit(exponax.rollout(exponax.RepeatedStepper(stepper, steps // TIMES), TIMES))
+    rollout = exponax.rollout(exponax.RepeatedStepper(stepper, steps // TIMES), TIMES)
+    run = jax.jit(jax.vmap(rollout))
     every = (..., *[slice(None, None, points // POINTS)] * len(axes))
-    return lambda: np.asarray(run(start)).swapaxes(0, 1)[every]
+    return lambda: np.asarray(run(starts))[0].swapaxes(0, 1)[every]
 
 
-def theirs(race: Race, problem: latentno.Problem, truth: NDArray) -> dict[str, Any]:
+def theirs(race: Race, problem: latentno.Problem, truth: NDArray, count: int) -> tuple[Run, Row]:
     settings = itertools.product(race.points[:-1], race.steps[:-1])
     for points, steps in sorted(settings, key=lambda s: s[0] ** len(problem.space) * s[1]):
-        run = exponax_run(race, problem, points, steps)
+        run = exponax_run(race, problem, points, steps, count)
         fields, first = timed(run)
         if (reached := error(fields, truth)) <= TARGET:
-            seconds = {"seconds": timed(run)[1], "seconds with compilation": first}
-            return {"points": points, "steps": steps, "error": reached, **seconds}
-    return {"error": reached}
+            return run, {"points": points, "steps": steps, "error": reached, "first call": first}
+    raise AssertionError("no setting of Exponax meets the error")
 
 
-def one_pass(problem: latentno.Problem, at: dict[str, NDArray], truth: NDArray) -> dict[str, Any]:
+def one_pass(problem: latentno.Problem, at: Row, truth: NDArray, count: int) -> tuple[Run, Row]:
     """The first pass of the solver's own refinement that is accurate enough."""
     system, times = System(problem), problem.axes["t"].unit(at["t"])
-    level, before = first_level(system, {}), None
-    while level:
-        begun = time.process_time()
-        solution = integrate(system, {}, times, level, Budget(), before)
-        fields = Readout(solution.galerkin, at)(solution.extended, {}, times[None])
-        seconds = time.process_time() - begun
-        if (reached := error(np.concatenate(list(fields.values())), truth)) <= TARGET:
-            return {"modes": level.sizes, "error": reached, "seconds": seconds}
+    inputs = dict.fromkeys(problem.inputs, np.ones(count))
+    level, solutions = first_level(system, inputs), [None]
+
+    def run() -> NDArray:
+        solutions[1:] = [found := integrate(system, inputs, times, level, Budget(), solutions[0])]
+        fields = Readout(found.galerkin, at)(found.extended, inputs, times[None])
+        return np.array([values[0] for values in fields.values()])
+
+    while True:
+        fields, first = timed(run)
+        if (reached := error(fields, truth)) <= TARGET:
+            return run, {"modes": level.sizes, "error": reached, "first call": first}
+        before, solution = solutions
         tails = [solution.tails(axis) for axis in range(len(level.sizes))]
         estimate = distance(solution, before) if before else np.inf
-        level, before = finer(problem, level, tails, estimate, TARGET), solution
-    return {"error": reached}
+        level, solutions[0] = finer(problem, level, tails, estimate, TARGET), solution
+
+
+def stated(race: Race, count: int) -> latentno.Problem:
+    """For a batch, an input that is 1 in every sample multiplies the initial values."""
+    if count == 1:
+        return latentno.Problem(**race.keys)
+    initial = [f"{line.replace('= ', '= one*(')})" for line in race.keys["initial"]]
+    inputs = {"one": {"prior": "uniform", "range": [0.9, 1.1]}}
+    return latentno.Problem(**race.keys | {"initial": initial, "inputs": inputs})
+
+
+def measure(race: Race) -> Iterator[Row]:
+    problem = stated(race, 1)
+    at = {"t": problem.axes["t"].even(TIMES + 1)[1:]}
+    at |= {axis: problem.axes[axis].even(POINTS) for axis in problem.space}
+    truth = exponax_run(race, problem, race.points[-1], race.steps[-1], 1)()
+    solved, seconds = timed(lambda: latentno.solve(problem, **at, tolerance=TARGET))
+    fields = np.stack([solved[name][0] for name in problem.unknowns])
+    yield {"solve": {"error": error(fields, truth), "seconds": seconds}}
+    for count in race.batches:
+        ours, own = one_pass(stated(race, count), at, truth, count)
+        peer, other = theirs(race, problem, truth, count)
+        turns = [(timed(ours)[1], timed(peer)[1]) for _ in range(_TURNS)]
+        own["later calls"], other["later calls"] = np.median(turns, 0)
+        yield {"samples": count, "one pass": own, "Exponax": other}
 
 
 def main(names: list[str]) -> None:
     jax.config.update("jax_enable_x64", True)
     for name in names or RACES:
-        race, problem = RACES[name], latentno.Problem(**RACES[name].keys)
-        at = {"t": problem.axes["t"].even(TIMES + 1)[1:]}
-        at |= {axis: problem.axes[axis].even(POINTS) for axis in problem.space}
-        truth = exponax_run(race, problem, race.points[-1], race.steps[-1])()
-        begun = time.process_time()
-        solved = latentno.solve(problem, **at, tolerance=TARGET, time_limit=np.inf)
-        seconds, fields = time.process_time() - begun, [solved[u][0] for u in problem.unknowns]
-        row = {
-            "problem": name,
-            "solve": {"error": error(np.stack(fields), truth), "seconds": seconds},
-            "one pass": one_pass(problem, at, truth),
-            "Exponax": theirs(race, problem, truth),
-        }
-        print(json.dumps(row), flush=True)
+        for row in measure(RACES[name]):
+            print(json.dumps({"problem": name} | row), flush=True)
 
 
 if __name__ == "__main__":

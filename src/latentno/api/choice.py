@@ -55,15 +55,14 @@ class Choice:
         """The best first."""
         first, *others = self._candidates
         may_use_mesh = self._may_use_mesh()
-        is_open = others or (may_use_mesh and (first.outlook.settled or math.inf) > USABLE)
+        is_open = others or (may_use_mesh and self._is_wanting(first, first.outlook.settled))
         if not (is_open and trial_steps(self._budget)):
             return [Entry(c, c.outlook.settled or math.inf) for c in self._candidates]
         report = self._surroundings.report
         trial = Trial(self.goal, self._budget, self._end, self._on_trial, estimator, report)
         trial.run(self._candidates)
-        least = min((entry.forecast for entry in trial.entries), default=math.inf)
-        is_poor = least > max(USABLE, self.goal.enough)
-        if may_use_mesh and is_poor and self._end - time.monotonic() > _SECONDS_FOR_A_MESH:
+        is_wanting = all(self._is_wanting(e.candidate, e.forecast) for e in trial.entries)
+        if may_use_mesh and is_wanting and self._end - time.monotonic() > _SECONDS_FOR_A_MESH:
             settings = self._settings.filled(model={"discretisation": "elements"})
             with contextlib.suppress(InputError, ComputationError):
                 with warnings.catch_warnings(action="ignore", category=LatentnoWarning):
@@ -81,6 +80,11 @@ class Choice:
         )
         learner.take_run()
         return learner
+
+    def _is_wanting(self, candidate: Candidate, error: float | None) -> bool:
+        """Whether it is so poor, or so dear, that a mesh may do better."""
+        is_poor = (error or math.inf) > max(USABLE, self.goal.enough)
+        return is_poor or candidate.outlook.cost > self.goal.dear
 
     def _may_use_mesh(self) -> bool:
         """With more axes, building the model on a mesh would take longer than a trial may."""

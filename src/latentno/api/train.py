@@ -151,17 +151,17 @@ def _stored_settings(
         raise InputError(f"{run.folder} was trained for another problem. Choose another folder.")
     kept = plan.settings if position.trial is None else merge(position.trial)
     if position.fraction >= 1:
-        kept = _with_target(kept, None)
+        kept = _without_target(kept)
     asked = resumed_settings(problem, kept, overrides, preset)
-    if _with_target(asked, None) != _with_target(kept, None):
+    if _without_target(asked) != _without_target(kept):
         raise InputError(
             f"{run.folder} was trained with other settings. To resume it, leave them out."
         )
     return asked
 
 
-def _with_target(settings: Settings, target: float | None) -> Settings:
-    return merge(settings.model_dump(exclude_none=True), {"training": {"target": target}})
+def _without_target(settings: Settings) -> Settings:
+    return merge(settings.model_dump(exclude_none=True), {"training": {"target": None}})
 
 
 def _settled(

@@ -25,7 +25,7 @@ TRIAL_STREAM = 111
 _BATCH_WORK, _TOTAL_WORK, _WORK_FOR_FEW = 2.5e9, 1.5e9, 8e9
 _FEW = 20
 # A first batch with a larger error may take this much work, if there is time for it.
-_DOUBTFUL, _MOST_WORK = 1e-2, 1e10
+_DOUBTFUL, _MOST_WORK = 1e-2, 1e11
 # After this many failures and no success, there is no reference.
 _MOST_FAILURES = 4
 

@@ -57,6 +57,7 @@ class Ladder:
         self._enough = max(goal.enough / 2, floor)
         self._truth, self._times = survey.states(galerkin, survey.between), survey.between.times
         self._bound = galerkin.bind(galerkin.system.scaled_inputs(survey.solution.inputs))
+        self._nominal = functools.cache(functools.partial(survey.nominal, self._galerkin))
         self._remainder = functools.cache(self._new_remainder)
         self._windows = model.windows or survey.spans
 
@@ -111,8 +112,7 @@ class Ladder:
             yield layout._replace(windows=2 * windows)
 
     def _new_remainder(self, windows: int, iterates: bool) -> Remainder:
-        nominal = self._survey.nominal(self._galerkin, iterates)
-        return Remainder(self._survey, self._galerkin, nominal, windows)
+        return Remainder(self._survey, self._galerkin, self._nominal(iterates), windows)
 
     def _measure(self, layout: Layout, budget: Budget, turns: bool | None = None) -> Rung:
         survey = self._survey

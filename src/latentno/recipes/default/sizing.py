@@ -21,6 +21,7 @@ from latentno.recipes.default.gates import DEGREE
 from latentno.recipes.default.ladder import Ladder, Rung
 from latentno.recipes.default.survey import Survey
 from latentno.recipes.default.window import BREAKS, VANILLA_TERMS
+from latentno.training.trainer import SHORTCUT_STEP
 
 MAX_MODES = 2**16
 _MOST_VALUES = 2**25
@@ -33,7 +34,7 @@ _MOST_CAUSALITY = 6.0
 # With more features than this, the wide networks stand in for the usual ones.
 _MANY_FEATURES, _IDLE_COMPONENTS = 64, 16
 # The step at which the networks begin to learn; with gates, once those have taken their shortcut.
-_ONSET, _GATED_ONSET = 16, 96
+_ONSET = 16
 # After that shortcut, the gates' pace is this multiple of the share that they leave to learn.
 _PACE = 10
 # Steps of the equation for the error in all windows together, unless that leaves too few in each;
@@ -120,7 +121,7 @@ class Sizing:
 
     def candidate(self, design: Design) -> Candidate:
         rung, floor = design.rung, self.floor
-        onset = _GATED_ONSET if rung.power else _ONSET
+        onset = SHORTCUT_STEP if rung.power else _ONSET
         settled = math.hypot(rung.error, floor) if design.networks == IDLE else None
         outlook = Outlook(self.cost(design), rung.error, onset, floor, settled)
         return Candidate(self._plan(design), outlook)

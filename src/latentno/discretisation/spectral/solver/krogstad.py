@@ -42,6 +42,20 @@ def times(factor: Array, states: States) -> States:
     return [factor * state for state in states]
 
 
+def _scaled(factor: float, fresh: States) -> States:
+    """As `times`, in place. On many modes, a new array costs more than its arithmetic."""
+    for state in fresh:
+        state *= factor
+    return fresh
+
+
+def _added(fresh: States, *others: States) -> States:
+    for other in others:
+        for state, part in zip(fresh, other, strict=True):
+            state += part
+    return fresh
+
+
 def rates_work(galerkin: Galerkin, count: int) -> float:
     """What the rates of so many states cost in NumPy, in the units of a `Budget`."""
     terms, entries = galerkin.grid_terms, count * math.prod(galerkin.sizes)
@@ -112,18 +126,19 @@ class Krogstad:
 
         def defect(change: States, point: int) -> States:
             rates = self.rates(plus(bases[point], change), now + length * point / 2)
-            return minus(minus(rates, expected[point]), stiff.apply(change))
+            linear = _added(stiff.apply(change), expected[point])
+            return [np.subtract(a, b, out=b) for a, b in zip(rates, linear, strict=True)]
 
         half, full = stiff.phis(length / 2), stiff.phis(length)
-        to_middle, to_end = times(length / 2, half[0](first)), times(length, full[0](first))
+        to_middle, to_end = _scaled(length / 2, half[0](first)), _scaled(length, full[0](first))
         second = defect(to_middle, 1)
-        third = defect(plus(to_middle, times(length, half[1](second))), 1)
-        fourth = defect(plus(to_end, times(2 * length, full[1](third))), 2)
-        middle = plus(second, third)
+        third = defect(_added(_scaled(length, half[1](second)), to_middle), 1)
+        fourth = defect(_added(_scaled(2 * length, full[1](third)), to_end), 2)
+        middle = _added(second, third)
         cubic = minus(fourth, middle)
         square = minus(middle, cubic)
-        change = plus(times(length, full[1](square)), times(4 * length, full[2](cubic)))
-        end = plus(plus(change, to_end), bases[2])
+        end = _scaled(length, _added(_scaled(4, full[2](cubic)), full[1](square)))
+        end = _added(end, to_end, bases[2])
         return Step(now, length, states, end, (first, square, cubic))
 
     def between(self, stiff: Frozen, step: Step, at: NDArray) -> States:

@@ -27,7 +27,10 @@ _PHI_OVERHEAD = 10_000
 
 
 class Frozen(NamedTuple):
-    """W, and for a step h the maps φ₁(hW), φ₂(hW) and φ₃(hW), where φₖ(z) = Σₙ zⁿ/(n + k)!."""
+    """W, and for a step h the maps φ₁(hW), φ₂(hW) and φ₃(hW), where φₖ(z) = Σₙ zⁿ/(n + k)!.
+
+    Each of them gives new arrays.
+    """
 
     apply: Linear
     phis: Callable[[float], list[Linear]]
