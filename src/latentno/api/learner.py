@@ -43,6 +43,7 @@ class Learner:
         self.untrained = operator.new_network(seed)
         self.state, self.position = self._trainer.new_state(self.untrained), Position(seed)
         self._surrogate, self._is_compiled = Surrogate(operator, self.untrained), False
+        self._starts_solved = operator.starts_solved and labels is None
         # From a position to the one that is stored; None while nothing is.
         self._as_stored: Callable[[Position], Position] | None = None
 
@@ -81,6 +82,8 @@ class Learner:
     def train(self, deadline: Callable[[], float], report: Report | None = None) -> None:
         """To the end of the position's schedule, or to the deadline if that comes first."""
         self.compile()
+        if self._starts_solved and self.position.steps is None:
+            self.position = dataclasses.replace(self.position, steps=self.position.step + 1)
         self.state, self.position = run_loop(
             self._trainer,
             self._trainer.devices.replicate(self.state),
@@ -90,8 +93,9 @@ class Learner:
             save=self._save,
             report=report or self._surroundings.report,
         )
-        if self.operator.discretisation.mesh and not self.operator.problem.inputs:
-            self._keep_the_start()
+        if self._starts_solved:
+            self.state = self.state | {"network": jax.device_get(self.untrained)}
+            self._store()
 
     def train_to(
         self, steps: int, deadline: Callable[[], float], report: Report | None = None
@@ -117,13 +121,6 @@ class Learner:
         self.state = self.state | {"network": offered}
         self._store()
         return other
-
-    def _keep_the_start(self) -> None:
-        """If its loss was the lower. With no inputs, a model on a mesh starts at its solution."""
-        history = self.position.history
-        if history and history[0][2] < history[-1][2]:
-            self.state = self.state | {"network": jax.device_get(self.untrained)}
-            self._store()
 
     def finish(self) -> None:
         """End the training where it stands."""

@@ -35,6 +35,7 @@ def pursue(
             estimate, is_late = from_all_processes([estimate, is_late])[0].tolist()
             estimates.append(estimate)
             stalls = step > _PATIENCE and len(estimates) > 2 and estimate > _STALLED * estimates[-3]
+            stalls |= learner.operator.starts_solved
             if estimate <= target or stalls or is_late or step >= (most_steps or math.inf):
                 learner.finish()
                 return estimate

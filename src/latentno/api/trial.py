@@ -95,6 +95,7 @@ class Trial:
         done, pace = learner.position.step, (time.monotonic() - begun) / learner.position.step
         error = float(self.estimator.errors(learner.surrogate(learner.state["network"])).mean())
         later = self.budget.steps or done + (self.end - time.monotonic()) / pace
+        later = done if learner.operator.starts_solved else later
         outlook, discretisation = candidate.outlook, learner.operator.discretisation
         if discretisation.name != self.estimator.discretisation.name:
             own = (discretisation.errors.get(name, 0) for name in discretisation.problem.unknowns)

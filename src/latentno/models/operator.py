@@ -55,6 +55,8 @@ class Operator(abc.ABC):
     # Why it cannot be trained to go past the time domain, and the cure; None if it can.
     cannot_march: tuple[str, str] | None = None
     shortcut: Shortcut | None = None
+    # Whether its untrained weights give the one solution, which steps could only spoil.
+    starts_solved = False
 
     @abc.abstractmethod
     def new_network(self, seed: int) -> Network: ...

@@ -24,7 +24,7 @@ TRIAL_STREAM = 111
 # Work for one batch of the solver, for all of them, and to get the few samples a bound needs.
 _BATCH_WORK, _TOTAL_WORK, _WORK_FOR_FEW = 2.5e9, 1.5e9, 8e9
 _FEW = 20
-# A first batch with a larger error may take this much work, if there is time for it.
+# If there is time for it, the only sample, or a first batch with a larger error, takes this work.
 _DOUBTFUL, _MOST_WORK = 1e-2, 1e11
 # After this many failures and no success, there is no reference.
 _MOST_FAILURES = 4
@@ -97,12 +97,14 @@ def _in_batches(
     """For a solver that counts its work, and gives the best answer that the work allows."""
     parts: list[dict[str, NDArray]] = []
     done, took, spent = 0, 0.0, 0.0 if is_limited else -math.inf
+    is_timed = math.isfinite(limit.deadline)
     while done < count and (not parts or time.monotonic() + took < limit.deadline):
         if spent > (_TOTAL_WORK if done >= _FEW else _WORK_FOR_FEW):
             break
         # The first batch is small, so that a hard problem still gets one accurate answer.
         size = min(count - done, solver.batch if parts else max(1, solver.batch // 4))
-        begun, limit.work, known = time.monotonic(), _BATCH_WORK, solver.error
+        work = _MOST_WORK if count == 1 and is_timed else _BATCH_WORK
+        begun, limit.work, known = time.monotonic(), work, solver.error
         try:
             part = solver.attempt(select(inputs, slice(done, done + size)), limit)
         except ComputationError:
@@ -111,11 +113,11 @@ def _in_batches(
         if parts and time.monotonic() >= limit.deadline:
             solver.error = known
             break
-        if not parts and solver.error > _DOUBTFUL and math.isfinite(limit.deadline):
+        if not parts and solver.error > _DOUBTFUL and is_timed and count > 1:
             part = _more_exactly(solver, select(inputs, slice(size)), limit) or part
         parts.append(part)
         done, took = done + size, time.monotonic() - begun
-        spent += _BATCH_WORK - limit.work
+        spent += work - limit.work
     return list(range(done)), parts, []
 
 

@@ -112,6 +112,7 @@ class ReducedOperator(MeshOperator):
         self.problem, self.plan, self._settings = problem, plan, plan.settings.model
         self.model = model = ProjectedModel.from_arrays(plan.arrays)
         self._stages = 0 if self._settings.probes == 0 else self._settings.stages or 0
+        self.starts_solved = not problem.inputs
         self._probes = not model.grid.is_steady and self._settings.probes != 0
         self._signals = [name for name, field in problem.inputs.items() if field.over == ("t",)]
         self._features = max(
