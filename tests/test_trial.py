@@ -256,6 +256,17 @@ def test_bad_preferences_and_targets_are_refused(command, tmp_path, flags, messa
     assert outcome.status == 2 and message in outcome.err and not (tmp_path / "run").exists()
 
 
+def test_speed_always_tries_the_networks_alone_and_lets_only_plain_products_alias():
+    def plans(stated):
+        return [c.plan for c in listed(stated, **{"training.prefer": "speed"})]
+
+    found = plans(latentno.load_problem("burgers-1d"))
+    assert any(plan.settings.model.probes == 0 for plan in found)
+    assert not any(plan.padded for plan in found)
+    carried = problem("u_t + (1 + sin(2*pi*x)/2)*u_x = 0.1*u_xx", "u = sin(2*pi*x)", PERIODIC)
+    assert all(plan.padded for plan in plans(carried))
+
+
 def test_a_fast_model_interpolates_in_time_far_below_its_own_error():
     model = latentno.train("burgers-1d", steps=128, prefer="speed", settings=QUICK, progress=False)
     inputs = model.problem.sample(16, seed=1)

@@ -61,10 +61,12 @@ class Trial:
     def run(self, candidates: list[Candidate]) -> None:
         """In their order while time lasts, but for those that could not win even at their floor.
 
-        One for which there is no time is credited with no learning.
+        For speed the cheapest comes first. One that gets no time is credited with no learning.
         """
         self.entries += [Entry(c, c.outlook.settled) for c in candidates if c.outlook.settled]
         doubtful = [candidate for candidate in candidates if not candidate.outlook.settled]
+        if self.goal.is_for_speed:
+            doubtful.sort(key=lambda candidate: candidate.outlook.cost)
         for number, candidate in enumerate(doubtful):
             leading = min(map(self._score, self.entries), default=math.inf)
             may_win = self._score(Entry(candidate, candidate.outlook.floor)) < leading

@@ -52,6 +52,10 @@ class Goal(NamedTuple):
         goal = cls(aims[training.prefer], *_PREFERENCES[training.prefer])
         return goal if has_inputs else goal._replace(dear=math.inf)
 
+    @property
+    def is_for_speed(self) -> bool:
+        return self.power == _PREFERENCES["speed"][0]
+
     def score(self, error: float, cost: float) -> float:
         penalty = cost**self.power * (1 + cost / self.dear)
         harm = max(error, self.enough) * max(error / max(_DOUBTFUL, self.enough), 1) ** 2

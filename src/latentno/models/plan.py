@@ -44,6 +44,8 @@ class Plan:
     error_steps: int | None = None
     # The error that a prediction may add by interpolating in time, in units of the scales.
     slack: float = 0.0
+    # Whether the grid of a periodic axis is fine enough that products do not alias.
+    padded: bool = True
     # The largest norm of each scaled state that the solver showed.
     largest: list[float] = field(default_factory=list)
     # Such as the principal components of the inputs, or a mesh and its trunk.

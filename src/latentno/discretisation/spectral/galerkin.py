@@ -61,7 +61,8 @@ class Galerkin:
 
     `sizes` counts the Fourier modes or polynomials on each space axis. `robin` has a nominal
     coefficient for each weak condition; it shapes the basis, and does not change the solution.
-    `breaks` cut the quadrature of data into panels.
+    `breaks` cut the quadrature of data into panels. Unless `padded`, a periodic axis has one point
+    for each mode, and products alias.
     """
 
     def __init__(
@@ -70,10 +71,11 @@ class Galerkin:
         sizes: Sequence[int],
         robin: Sequence[float] | None = None,
         breaks: Breaks | None = None,
+        padded: bool = True,
     ) -> None:
         self.system, self.problem = system, system.problem
         self.sizes, self.states = tuple(sizes), system.states
-        self.breaks = breaks or {}
+        self.breaks, self.padded = breaks or {}, padded
         self.robin = tuple(robin or [0.0] * len(system.weak))
         self.bases = [self._bases(state) for state in self.states]
         self.shapes = [tuple(basis.modes for basis in bases) for bases in self.bases]
@@ -111,7 +113,10 @@ class Galerkin:
         self._derivative = functools.cache(self._new_derivative)
 
     def _points(self) -> list[int]:
-        return [math.ceil(_OVERSAMPLING * size) for size in self.sizes]
+        return [
+            math.ceil(_OVERSAMPLING * size) if self.padded or not basis.periodic else size
+            for size, basis in zip(self.sizes, self.bases[0], strict=True)
+        ]
 
     def _bases(self, state: Jet) -> list[Basis]:
         bases: list[Basis] = []

@@ -76,6 +76,11 @@ class System:
     def holds_state(self, expression: sympy.Expr) -> bool:
         return bool(unknown_jets(expression, self.problem.unknowns))
 
+    def holds_data(self, expression: sympy.Expr) -> bool:
+        """Whether anything in it but the unknowns varies in space."""
+        unknowns = {jet.symbol for jet in unknown_jets(expression, self.problem.unknowns)}
+        return any(self.varies(s, self.problem.space) for s in expression.free_symbols - unknowns)
+
     def scaled(self, expression: sympy.Expr) -> sympy.Expr:
         """The same quantity in scaled symbols. Offsets cancel here, in double precision."""
         axes = self.problem.axes

@@ -5,7 +5,8 @@ the digits between the error that they start from and a least one, so that
 
     error = start^(1 - θ) · least^θ.
 
-The shortlist has the best design for each of a few θ, a middling one first, and for θ = 0.
+The shortlist has the best design for each of a few θ, a middling one first, and for θ = 0. For
+speed it also has small networks alone: if they do, nothing is cheaper.
 """
 
 import math
@@ -74,4 +75,5 @@ def promising(
         row = sure if are_alike(row, sure) else row
         if not any(are_alike(row, other) for other in chosen):
             chosen.append(row)
-    return [designs[row] for row in dict.fromkeys([*chosen, sure])]
+    plain = [r for r, d in enumerate(designs) if not d.rung.layout.stages and d.networks == SMALL]
+    return [designs[row] for row in dict.fromkeys([*chosen, *plain * goal.is_for_speed, sure])]

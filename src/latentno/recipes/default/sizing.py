@@ -33,7 +33,7 @@ _LAST_RESORT = 8
 _MOST_CAUSALITY = 6.0
 # With more features than this, the wide networks stand in for the usual ones.
 _MANY_FEATURES, _IDLE_COMPONENTS = 64, 16
-# The step at which the networks begin to learn; with gates, once those have taken their shortcut.
+# The step at which the networks begin to learn, if there are no gates.
 _ONSET = 16
 # After that shortcut, the gates' pace is this multiple of the share that they leave to learn.
 _PACE = 10
@@ -75,6 +75,9 @@ class Sizing:
         self._breaks = features.breaks(self._modes, shared=True)
         system = System(problem, survey.scales)
         self._galerkin = Galerkin(system, self._modes, survey.robin, self._breaks)
+        has_data = any(system.holds_data(term.expression) for term in self._galerkin.grid_terms)
+        if settings.training.prefer == "speed" and not has_data:
+            self._galerkin = Galerkin(system, self._modes, survey.robin, self._breaks, padded=False)
         self._values = len(problem.states) * math.prod(self._modes)
         self.floor, self._cost = survey.truncation(self._modes), Cost(self._galerkin)
         self._numbers = input_components(survey)
@@ -145,6 +148,7 @@ class Sizing:
             gate_pace=pace and min(pace, 1.0),
             error_steps=self._error_steps(survey.reach_of(windows), probes),
             slack=_SLACK * self.floor * (settings.training.prefer == "speed"),
+            padded=self._galerkin.padded,
             largest=remainder.largest(),
             arrays=remainder.mode_sizes(rung.power, windows, self._wanted)
             | survey.knots

@@ -78,7 +78,9 @@ class WindowModel:
         self.plan, self.system = plan, System(problem, plan.scales)
         self._model = model = plan.settings.model
         assert model.modes and model.windows and model.probes is not None
-        self.galerkin = Galerkin(self.system, model.modes, plan.robin, stored_breaks(plan))
+        self.galerkin = Galerkin(
+            self.system, model.modes, plan.robin, stored_breaks(plan), plan.padded
+        )
         self.lift = Lift(self.galerkin, plan.nominal, plan.evolves, plan.penetration)
         self.encoder = Encoder(self.galerkin, plan)
         self.timeline = Timeline(plan.arrays, model.windows, plan.reach)

@@ -14,7 +14,7 @@ from latentno.discretisation.spectral.solver.transforms import Transform
 from latentno.discretisation.spectral.system import System
 from latentno.problem.conditions import Face
 from latentno.problem.functions import Array
-from latentno.problem.symbols import Jet, coordinate, jets
+from latentno.problem.symbols import Jet, jets
 
 
 class SolverGalerkin(Galerkin):
@@ -105,16 +105,9 @@ def _through(steps: Sequence[Transform], values: NDArray) -> NDArray:
 
 def _only_reacts(system: System) -> bool:
     """Whether the terms on the grid hold no derivative, and no data that vary in space."""
-    problem = system.problem
     for expression, flux, _ in (term for terms in system.terms.values() for term in terms):
-        if separate(system, expression)[1] or not system.holds_state(expression):
-            continue
-        data = (jet.symbol for jet in jets(expression) if jet.name in problem.inputs)
-        if (
-            flux
-            or any(jet.space for jet in jets(expression))
-            or expression.has(*map(coordinate, problem.space))
-            or any(system.varies(symbol, problem.space) for symbol in data)
-        ):
+        is_on_grid = system.holds_state(expression) and not separate(system, expression)[1]
+        has_slope = flux or any(jet.space for jet in jets(expression))
+        if is_on_grid and (has_slope or system.holds_data(expression)):
             return False
     return True
