@@ -100,6 +100,7 @@ def plot(peer: Sequence[Row], ours: Sequence[Row]) -> Figure:
         panel.loglog(seconds, errors, style, label=label)
     for axis, scale, unit in ((panel.xaxis, 1, ""), (panel.yaxis, 100, "%")):
         axis.set_major_formatter(lambda v, _, scale=scale, unit=unit: f"{scale * v:g}{unit}")
+    panel.xaxis.set_minor_formatter(lambda v, _: f"{v:g}" if f"{v:g}"[0] in "25" else "")
     panel.set(title=REACTION, xlabel="wall time, seconds", ylabel="mean relative L2 error")
     panel.grid(alpha=0.3, which="both")
     panel.legend()

@@ -188,6 +188,30 @@ def test_a_mesh_is_tried_where_no_spectral_candidate_is_usable(rivals, monkeypat
     assert relative_error(found, start / (1 + 1.5 * start)) < 0.005
 
 
+@pytest.mark.parametrize(("cost", "is_tried"), [(1e6, False), (1e8, True)])
+def test_a_mesh_is_tried_where_a_good_model_is_dear(cost, is_tried, monkeypatch):
+    class Stop(Exception):
+        pass
+
+    asked = []
+
+    def shortlist(stated, settings, *arguments):
+        asked.append(settings.model.discretisation)
+        if len(asked) > 1:
+            raise Stop
+        goal, (first, *_) = shortlist_for(stated, settings)
+        return Shortlist(goal, [first._replace(outlook=Outlook(cost, 1e-4, 96, 1e-5, 1e-4))])
+
+    def take(*arguments):
+        raise Stop
+
+    monkeypatch.setattr(choice, "shortlist_for", shortlist)
+    monkeypatch.setattr(choice.Choice, "take", take)
+    with pytest.raises(Stop):
+        latentno.train(logistic(), steps=1024, progress=False)
+    assert ("elements" in asked) == is_tried
+
+
 def test_no_choice_sees_an_input_of_the_final_check(tmp_path):
     np.save(tmp_path / "g.npy", np.random.default_rng(0).random((40, 9)))
     prior = {"over": ["x"], "points": 9, "prior": "file", "path": f"{tmp_path}/g.npy"}
