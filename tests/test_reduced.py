@@ -19,7 +19,7 @@ from latentno.recipes.reduced.collocation import TimeGrid, element_matrix, march
 from latentno.recipes.reduced.model import ProjectedModel
 from latentno.recipes.reduced.quadrature import _sparse_fit
 from latentno.recipes.reduced.reduced_basis import solve_reduced
-from latentno.recipes.reduced.sites import Cases, samples_last
+from latentno.recipes.reduced.sites import Cases, sensors_first
 from latentno.recipes.reduced.sizing import make_shortlist
 from latentno.recipes.reduced.storage import packed, unpacked
 
@@ -76,7 +76,7 @@ def test_a_few_positive_weights_integrate_functions_that_the_fit_never_saw():
 @pytest.mark.parametrize("points", [(), (7,), (32, 32), (17, 16), (33, 33)])
 def test_samples_go_last_in_the_order_of_the_sensors(points):
     values = np.random.default_rng(0).standard_normal((3, *points)).astype(np.float32)
-    assert np.array_equal(samples_last(jnp.asarray(values), jnp), values.reshape(3, -1).T)
+    assert np.array_equal(sensors_first(jnp.asarray(values), jnp), values.reshape(3, -1).T)
 
 
 def test_stored_expressions_keep_their_values():

@@ -94,8 +94,7 @@ class Learner:
             report=report or self._surroundings.report,
         )
         if self._starts_solved:
-            self.state = self.state | {"network": jax.device_get(self.untrained)}
-            self._store()
+            self._adopt(jax.device_get(self.untrained))
 
     def train_to(
         self, steps: int, deadline: Callable[[], float], report: Report | None = None
@@ -118,13 +117,16 @@ class Learner:
         offered = jax.device_get(shortcut.apply(self.untrained))
         if not devices.from_all_processes([(other := error_of(offered)) < own])[0, 0]:
             return own
-        self.state = self.state | {"network": offered}
-        self._store()
+        self._adopt(offered)
         return other
 
     def finish(self) -> None:
         """End the training where it stands."""
         self.position = dataclasses.replace(self.position, steps=self.position.step, fraction=1.0)
+        self._store()
+
+    def _adopt(self, network: Network) -> None:
+        self.state = self.state | {"network": network}
         self._store()
 
     def _store(self) -> None:

@@ -27,16 +27,15 @@ class Batch:
         self._operator, self._inputs, self._count = operator, inputs, sample_count(inputs)
         sensors = sum(values[0].size for values in inputs.values())
         self.parts = chunks(self._count, each + sensors, _VALUES_AT_ONCE)
-        self._rows_in_cache = max(1, VALUES_IN_CACHE // max(sensors, 1))
         self.size = 1 << (self.parts[0].stop - 1).bit_length()
+        self._in_cache = chunks(self.size, max(sensors, 1), VALUES_IN_CACHE)
 
     def scaled(self, part: slice) -> dict[str, NDArray]:
         is_full = part.stop - part.start == self.size
         rows = part if is_full else np.arange(part.start, part.start + self.size) % self._count
         given = {name: values[rows] for name, values in self._inputs.items()}
         found = {name: _aligned(values.shape) for name, values in given.items()}
-        for start in range(0, self.size, self._rows_in_cache):
-            few = slice(start, start + self._rows_in_cache)
+        for few in self._in_cache:
             for name, values in self._operator.scaled_inputs(select(given, few)).items():
                 found[name][few] = values
         return found

@@ -66,11 +66,11 @@ def _measure(problem: Problem, name: str) -> dict[str, NDArray]:
 
 def _squared_distances(arrays: Mapping[str, NDArray], flat: NDArray) -> tuple[NDArray, ...]:
     """From the mean: plainly, by Mahalanobis within the components, and outside them."""
-    totals, parts, rows = [], [], max(1, VALUES_IN_CACHE // flat.shape[1])
-    axes = arrays["axes"]
-    sensors = chunks(len(axes), min(rows, len(flat)) * axes.shape[1], QUIET_PRODUCT - 1)
-    for start in range(0, len(flat), rows):
-        centred = flat[start : start + rows] - arrays["mean"]
+    totals, parts, axes = [], [], arrays["axes"]
+    samples = chunks(len(flat), flat.shape[1], VALUES_IN_CACHE)
+    sensors = chunks(len(axes), samples[0].stop * axes.shape[1], QUIET_PRODUCT - 1)
+    for few in samples:
+        centred = flat[few] - arrays["mean"]
         centred *= 1 / arrays["typical"]
         centred = centred.astype(np.float32)
         totals.append(np.vecdot(centred, centred))

@@ -62,10 +62,9 @@ class Elements(MeshDiscretisation):
         mesh: Mesh,
         order: int = DEFAULT_ORDER,
         stabilised: Collection[str] = (),
-        rounding: float = _FIRST_ROUNDING,
     ) -> None:
         self.problem, self.mesh, self.order = problem, mesh, order
-        self.stabilised, self.rounding = tuple(stabilised), rounding
+        self.stabilised, self.rounding = tuple(stabilised), _FIRST_ROUNDING
         self.errors: dict[str, float] = {}
         # If the mesh was chosen here: the solution [time, size] for typical inputs.
         self.nominal: NDArray | None = None
@@ -125,8 +124,8 @@ class Elements(MeshDiscretisation):
         return self._like(self.mesh.moved(scalars), self.order, scalars)
 
     def _like(self, mesh: Mesh, order: int, scalars: dict[str, float]) -> "Elements":
-        other = Elements(self.problem, mesh, order, self.stabilised, self.rounding)
-        other.form, other._scalars = self.form, scalars
+        other = Elements(self.problem, mesh, order, self.stabilised)
+        other.form, other._scalars, other.rounding = self.form, scalars, self.rounding
         other.entries = self.entries * (order == self.order)
         return other
 

@@ -74,10 +74,9 @@ class Sizing:
         features = SpaceFeatures(System(problem), survey.solution.inputs)
         self._breaks = features.breaks(self._modes, shared=True)
         system = System(problem, survey.scales)
-        self._galerkin = Galerkin(system, self._modes, survey.robin, self._breaks)
-        has_data = any(system.holds_data(term.expression) for term in self._galerkin.grid_terms)
-        if settings.training.prefer == "speed" and not has_data:
-            self._galerkin = Galerkin(system, self._modes, survey.robin, self._breaks, padded=False)
+        has_data = any(system.holds_data(t.expression) for t in survey.solution.galerkin.grid_terms)
+        padded = has_data or settings.training.prefer != "speed"
+        self._galerkin = Galerkin(system, self._modes, survey.robin, self._breaks, padded)
         self._values = len(problem.states) * math.prod(self._modes)
         self.floor, self._cost = survey.truncation(self._modes), Cost(self._galerkin)
         self._numbers = input_components(survey)

@@ -26,7 +26,7 @@ from latentno.problem.problem import Problem
 from latentno.problem.symbols import Jet
 from latentno.recipes.reduced.form import BoundForm
 from latentno.recipes.reduced.model import ProjectedModel, features
-from latentno.recipes.reduced.sites import Cases, Sites, apply
+from latentno.recipes.reduced.sites import Cases, Sites, apply, sensors_first
 
 # Part of the stored format: the widths of the trunk in time and of the gates' network, the waves
 # that the trunk sees, the coefficients of the probe that the decoder sees, and the gates' gain.
@@ -293,8 +293,8 @@ class ReducedOperator(MeshOperator):
         return {name: given[name] - better[name] for name in given}
 
     def latent(self, network: ReducedNetwork, inputs: Mapping[str, Array], times: NDArray) -> Array:
-        grid, sensors = self.model.grid, self.bind(inputs).cases.sensors
-        encoded = features(self.model.encodings, sensors, jnp)
+        grid, values = self.model.grid, self.unscaled(inputs)
+        encoded = features(self.model.encodings, lambda n: sensors_first(values[n], jnp), jnp)
         latent = self._latent(network, encoded)
         if grid.is_steady:
             return latent.transpose(2, 1, 0)

@@ -68,7 +68,7 @@ def apply(matrix: Any, values: Array) -> Array:
     return (matrix @ values.reshape(values.shape[0], -1)).reshape(-1, *values.shape[1:])
 
 
-def samples_last(values: Array, xp: ModuleType) -> Array:
+def sensors_first(values: Array, xp: ModuleType) -> Array:
     """[sensor, sample] from [sample, *points].
 
     XLA takes six times as long for one long transposition as for two short ones.
@@ -99,7 +99,7 @@ class Cases:
         self.count = next((values.shape[0] for values in inputs.values()), times.shape[1])
         # Values that expressions may name, such as a mean that stands in another integrand.
         self.known: dict[str, Array] = {}
-        self.sensors = functools.cache(lambda name: samples_last(inputs[name], xp))
+        self.sensors = functools.cache(lambda name: sensors_first(inputs[name], xp))
         self.uniform = self.at(Sites({}, {}))
 
     def at(self, sites: Sites) -> Callable[[sympy.Expr], Array]:
